@@ -18,7 +18,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import semigee as sg
-from semigee._rows.distributed import DaskDataset
+from semigee._data.clustered.distributed import DaskDataset
 
 from .measure import duration, machine, table
 from .workloads import LOGISTIC

@@ -5,11 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from semigee import cov, families
-from semigee._analysis.criteria import Criteria
-from semigee._entry.design import Design
-from semigee._entry.gee import gee
-from semigee._errors import (
+from semigee._base.errors import (
     BandwidthWarning,
     BoundaryWarning,
     CollinearityError,
@@ -25,28 +21,31 @@ from semigee._errors import (
     SemigeeWarning,
     UnsupportedError,
 )
-from semigee._errors import suggestion as _suggestion
-from semigee._models.dropout import Dropout
-from semigee._output.batch import Batch, Scan
-from semigee._output.coefficients import Coefficients
-from semigee._output.comparison import compare
-from semigee._output.fit.result import Fit
-from semigee._output.wald import WaldTest
-from semigee._reading.arrays import Smooth
-from semigee._storage import format_1 as _format_1
-from semigee._stored import load_stored
-from semigee._variance.distributions import TestResult
+from semigee._base.errors import suggestion as _suggestion
+from semigee._data.reading.arrays import Smooth
+from semigee._estimators.batch.design import Design
+from semigee._estimators.dropout.model import Dropout
+from semigee._estimators.entry import gee
+from semigee._inference.criteria import Criteria
+from semigee._inference.variance.distributions import TestResult
+from semigee._results.batch import Batch, Scan
+from semigee._results.coefficient_table import Coefficients
+from semigee._results.comparison import compare
+from semigee._results.fit.result import Fit
+from semigee._results.inference import WaldTest
+from semigee._storage import install as _install_storage
+from semigee._storage import load_stored
 
 if TYPE_CHECKING:
-    from semigee import simulate
-    from semigee._analysis.nystrom import FredholmSolution, solve_fredholm
-    from semigee._entry.gee_many import gee_many
-    from semigee._entry.kernel import profile_kernel, profile_wls
-    from semigee._entry.mean_covariance import mean_covariance, select_lag_degree
-    from semigee._output.efficiency import Efficiency
-    from semigee._output.estimates import Estimates
+    pass
+    from semigee._estimators.batch.entry import gee_many
+    from semigee._estimators.joint.entry import mean_covariance, select_lag_degree
+    from semigee._estimators.kernel.entry import profile_kernel, profile_wls
+    from semigee._inference.nystrom import FredholmSolution, solve_fredholm
+    from semigee._results.efficiency_report import Efficiency
+    from semigee._results.estimates.result import Estimates
 
-_format_1.serve_old_names()
+_install_storage()
 
 __version__ = "0.1.0"
 
@@ -94,15 +93,15 @@ __all__ = [
 
 # Loaded when first used, to keep the import short for programs that only fit arrays.
 _LATER = {
-    "Efficiency": "._output.efficiency",
-    "Estimates": "._output.estimates",
-    "FredholmSolution": "._analysis.nystrom",
-    "gee_many": "._entry.gee_many",
-    "mean_covariance": "._entry.mean_covariance",
-    "profile_kernel": "._entry.kernel",
-    "profile_wls": "._entry.kernel",
-    "select_lag_degree": "._entry.mean_covariance",
-    "solve_fredholm": "._analysis.nystrom",
+    "Efficiency": "._results.efficiency_report",
+    "Estimates": "._results.estimates.result",
+    "FredholmSolution": "._inference.nystrom",
+    "gee_many": "._estimators.batch.entry",
+    "mean_covariance": "._estimators.joint.entry",
+    "profile_kernel": "._estimators.kernel.entry",
+    "profile_wls": "._estimators.kernel.entry",
+    "select_lag_degree": "._estimators.joint.entry",
+    "solve_fredholm": "._inference.nystrom",
 }
 
 

@@ -3,7 +3,7 @@
 Pass one by name (`family="poisson", link="sqrt"`), or as an object when it has a parameter.
 """
 
-from semigee._family import (
+from semigee._base.families import (
     Binomial,
     Family,
     Gamma,

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from semigee._base.errors import OptionError
+from semigee._base.options import choice, known_keywords, real, whole
+from semigee._base.types import Floats, Indices, Mask
 from semigee._core.cholesky import modified_whitening, to_covariance
-from semigee._errors import OptionError
-from semigee._options import choice, known_keywords, real, whole
-from semigee._reading.arranging import group
-from semigee._reading.columns.containers import as_column
-from semigee._rows.layout import Layout
-from semigee._types import Floats, Indices, Mask
+from semigee._data.clustered.rows import Layout
+from semigee._data.columns.containers import as_column
+from semigee._data.reading.reader import group
 from semigee.cov import AR1, ARMA11, Exchangeable, Structure
 from semigee.cov._dense import whitening_triangles
 from semigee.cov._structure import read_covariance
@@ -40,7 +40,8 @@ Seed = int | Sequence[int] | np.random.Generator | None
 def _coloured(layout: Layout, whitening: Floats, rng: np.random.Generator) -> Floats:
     """Normal errors whose whitening is these packed triangles: Sigma W' z has covariance Sigma."""
     later, earlier = layout.pairs(diagonal=True)
-    n_rows, covariance = layout.n_rows, whitening.copy()
+    n_rows = layout.n_rows
+    covariance = whitening.copy()
     to_covariance(layout.starts, covariance)
     half = np.bincount(earlier, whitening * rng.standard_normal(n_rows)[later], n_rows)
     above = np.bincount(earlier, covariance * half[later] * (later != earlier), n_rows)
@@ -154,11 +155,15 @@ def huang_zhang_zhou(
     >>> list(sg.simulate.huang_zhang_zhou().columns)
     ['id', 'visit', 't', 'x1', 'x2', 'mean', 'y']
     """
-    rng, columns = np.random.default_rng(seed), _visits(n_clusters, n_visits)
-    ids, n, (first, second) = columns["id"], len(columns["id"]), _pair("beta", beta)
+    rng = np.random.default_rng(seed)
+    columns = _visits(n_clusters, n_visits)
+    ids = columns["id"]
+    n = len(columns["id"])
+    first, second = _pair("beta", beta)
     if whole("example", example, 1, 2) == 1:
         t = rng.random(n)
-        x1, curve = t + rng.standard_normal(n), np.sin(8 * t)
+        x1 = t + rng.standard_normal(n)
+        curve = np.sin(8 * t)
     else:
         t, x1 = rng.random(n_clusters)[ids] + rng.uniform(-1, 1, (2, n))
         curve = np.sin(2 * t)
@@ -203,10 +208,12 @@ def cheng_zhou_huang(
     >>> sg.simulate.cheng_zhou_huang(setup=5)["y"].dtype.kind
     'i'
     """
-    rng, regular = np.random.default_rng(seed), whole("setup", setup, 1, 5) <= 2
+    rng = np.random.default_rng(seed)
+    regular = whole("setup", setup, 1, 5) <= 2
     present = None if regular else rng.random((whole("n_clusters", n_clusters, 1), 10)) >= 0.4
     columns = _visits(n_clusters, 6 if regular else 10, present)
-    ids, n = columns["id"], len(columns["id"])
+    ids = columns["id"]
+    n = len(columns["id"])
     z1, z2 = np.clip(rng.normal(0.5, 0.5, (2, n)), 0, 1)
     x = 3 * (1 - 2 * z1) * (1 - 2 * z2) + 0.5 * rng.standard_normal(n)
     eta = beta * x + np.sin(2 * np.pi * (z1 - 0.5)) + z2 - 0.5 + np.sin(2 * np.pi * (z2 - 0.5))
@@ -251,7 +258,8 @@ def leng_zhang_pan(
     """
     rng = np.random.default_rng(seed)
     columns = _jittered_visits(n_clusters, rng)
-    t, n = columns["t"] / 13, len(columns["t"])
+    t = columns["t"] / 13
+    n = len(columns["t"])
     x = np.column_stack([t + rng.standard_normal(n), rng.integers(0, 2, n)])
     mean = x @ _pair("beta", beta) + np.cos(np.pi * t)
     inverse_sd = np.exp(-0.5 * (x @ _pair("lam", lam) + np.sin(np.pi * t)))
@@ -297,8 +305,11 @@ def fan_huang_li(
     """
     rng = np.random.default_rng(seed)
     columns = _jittered_visits(n_clusters, rng)
-    t, n, (first, second) = columns["t"], len(columns["t"]), _pair("beta", beta)
-    x, z2 = rng.standard_normal(n), rng.integers(0, 2, n)
+    t = columns["t"]
+    n = len(columns["t"])
+    first, second = _pair("beta", beta)
+    x = rng.standard_normal(n)
+    z2 = rng.integers(0, 2, n)
     z1 = 0.5 * x + np.sqrt(0.75) * rng.standard_normal(n)
     varying = choice("curves", curves, ("varying", "constant")) == "varying"
     mean = (
@@ -340,8 +351,10 @@ def lin_carroll(
     >>> sg.simulate.lin_carroll().shape
     (300, 7)
     """
-    rng, columns = np.random.default_rng(seed), _visits(n_clusters, n_visits)
-    ids, (first, second) = columns["id"], _pair("beta", beta)
+    rng = np.random.default_rng(seed)
+    columns = _visits(n_clusters, n_visits)
+    ids = columns["id"]
+    first, second = _pair("beta", beta)
     t, x1 = rng.uniform(-1, 1, n_clusters)[ids] + rng.uniform(-1, 1, (2, len(ids)))
     mean = first * x1 + second * (ids % 2) + np.sin(2 * t)
     y = mean + correlated_normal(ids, Exchangeable(rho), seed=rng)

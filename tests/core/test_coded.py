@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import semigee as sg
-from semigee._reading.formula import coding
+from semigee._data.formula import coding
 from tests.support import allowing, assert_same_fit, every_estimator, fit_any, panel
 
 DATA = panel(150, sizes=(3, 7)).assign(

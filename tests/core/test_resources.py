@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import semigee as sg
-from semigee import _parallel
+from semigee._base import threads as _parallel
 from tests.support import panel
 
 on_linux = pytest.mark.skipif(

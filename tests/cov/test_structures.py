@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import semigee as sg
-from semigee._reading.arranging import group
-from semigee._reading.columns.containers import as_column
+from semigee._data.columns.containers import as_column
+from semigee._data.reading.reader import group
 from semigee.cov._structure import read_covariance
 from tests.reference import gee as reference
 from tests.support import panel

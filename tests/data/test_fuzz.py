@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import semigee as sg
-from semigee._analysis.hypotheses import restrictions
+from semigee._inference.hypotheses import restrictions
 from tests.support import panel
 
 DATA = panel(30).assign(**{"a b": lambda d: d.z})

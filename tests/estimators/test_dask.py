@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import semigee as sg
-from semigee._rows.distributed import DaskDataset
+from semigee._data.clustered.distributed import DaskDataset
 from tests.support import assert_same_fit, panel
 
 FORMULA = "y ~ x + site + s(t, knots=[0.3, 0.6])"

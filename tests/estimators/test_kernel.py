@@ -4,8 +4,8 @@ from scipy import special, stats
 from scipy.linalg import block_diag
 
 import semigee as sg
-from semigee._fitting.choosing import fold_labels
-from semigee._fitting.local import problem as local
+from semigee._engine.choosing import fold_labels
+from semigee._engine.local import problem as local
 from tests.reference import kernel as reference
 from tests.reference.gee import clusters, corrected, correlation
 from tests.reference.gee import gee as dense_gee

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import semigee as sg
-from semigee._entry.block_fitter import BlockFitter
+from semigee._estimators.batch.fitting import BatchFitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::semigee.SemigeeWarning")
 
@@ -35,7 +35,7 @@ def study(family, smooth, count=19, **roles):
 
 def check_columns(design, responses, monkeypatch, **options):
     with monkeypatch.context() as patch:
-        patch.delattr(BlockFitter, "_one_by_one")
+        patch.delattr(BatchFitter, "_one_by_one")
         batch = design.fit_many(responses, **options)
     for k, y in enumerate(responses.T):
         fit = design.fit(y, **options)

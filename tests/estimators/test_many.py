@@ -150,7 +150,7 @@ def test_faults_of_the_design_are_errors(data):
 
 
 def test_blocks_threads_files_and_starts_change_nothing(data, tmp_path, monkeypatch):
-    from semigee._entry import many
+    from semigee._estimators.batch import entry as many
 
     Y = 1.0 * (
         np.random.default_rng(0).random((len(data), 50)) < special.expit(data[["x"]].to_numpy())

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import semigee as sg
-from semigee._variance.resampling import draw
+from semigee._inference.variance.resampling import draw
 from tests.reference import gee as reference
 from tests.support import every_estimator, fit_any, panel, within_monte_carlo
 

@@ -4,7 +4,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 import semigee as sg
-from semigee._fitting.choosing import fold_labels
+from semigee._engine.choosing import fold_labels
 from tests.reference import gee as reference
 from tests.support import panel, within_monte_carlo
 

@@ -11,36 +11,36 @@ from collections.abc import Callable, Iterator
 from dataclasses import fields
 from typing import Any, NamedTuple, cast
 
-from semigee import _errors
-from semigee._analysis.bound import Bound, Direction
-from semigee._analysis.criteria import Criteria
-from semigee._analysis.nystrom import FredholmSolution
-from semigee._basis.basis import Basis
-from semigee._basis.block import BlockSpec
-from semigee._basis.curve import Curve
-from semigee._basis.linear import LinearBlock
-from semigee._basis.margin import Margin
-from semigee._basis.tensor import Tensor
-from semigee._entry.design import Design, design_of, prepared_of
-from semigee._entry.prepared import Prepared
-from semigee._equations.equations import Equations
-from semigee._equations.solution import Solution
-from semigee._errors import Note, SemigeeError, SemigeeWarning, UnsupportedError
-from semigee._family import Family, MeanVariance
-from semigee._fitting.categorical.expansion import Expansion
-from semigee._fitting.categorical.scoring import CategoricalSpec
-from semigee._fitting.choosing import Trace
-from semigee._fitting.joint.equations import JointFit, JointProblem
-from semigee._fitting.kernel.design import KernelDesign
-from semigee._fitting.kernel.profile import Profile, ProfileFit
-from semigee._fitting.kernel.stages import KernelFit, KernelSpec
-from semigee._fitting.local.problem import LocalProblem, NodeFit, Window
-from semigee._fitting.local.variance_function import VarianceFunction
-from semigee._fitting.spec import ModelSpec
-from semigee._fitting.spline.smoothness import Rival
-from semigee._models.categorical import CategoricalModel, CategoricalRefits
-from semigee._models.dropout import Dropout, DropoutModel, DropoutRefits
-from semigee._models.joint import (
+from semigee._base import errors
+from semigee._base.errors import Note, SemigeeError, SemigeeWarning, UnsupportedError
+from semigee._base.families import Family, MeanVariance
+from semigee._base.options import Settings
+from semigee._data.clustered.dataset import Counts, Dataset, DroppedDataset
+from semigee._data.clustered.rows import Layout, Rows
+from semigee._data.clustered.terms import Coded, SmoothOptions, SmoothTerm, Terms
+from semigee._data.columns.inputs import Input
+from semigee._data.formula.coding import Part, Product
+from semigee._data.formula.encoding import Encoder
+from semigee._data.formula.expressions import Expression
+from semigee._data.formula.parser import Formula, SmoothCall, Variable
+from semigee._data.reading.arrays import ArrayReader, Smooth, SmoothRequest, request_of
+from semigee._data.reading.frames import FrameReader
+from semigee._data.reading.roles import RoleColumns
+from semigee._engine.choosing import Trace
+from semigee._engine.estimating import Equations, Solution
+from semigee._engine.fitting import ModelSpec
+from semigee._engine.local.problem import LocalProblem, NodeFit, Window
+from semigee._engine.local.variance_function import VarianceFunction
+from semigee._engine.smoothness.chooser import Alternative
+from semigee._estimators.batch.design import Design, design_of, prepared_of
+from semigee._estimators.batch.prepared import Prepared
+from semigee._estimators.categorical.expansion import Expansion
+from semigee._estimators.categorical.fitting import CategoricalSpec
+from semigee._estimators.categorical.model import CategoricalModel, CategoricalRefits
+from semigee._estimators.dropout.model import Dropout, DropoutModel, DropoutRefits
+from semigee._estimators.joint.fitting import JointFit, JointProblem
+from semigee._estimators.joint.lags import LagReader
+from semigee._estimators.joint.model import (
     InnovationRegression,
     JointBootstrap,
     JointModel,
@@ -48,41 +48,36 @@ from semigee._models.joint import (
     PartBootstrap,
     SquaresReader,
 )
-from semigee._models.kernel import KernelModel
-from semigee._models.kernel_sampling import KernelEffects, KernelSampling
-from semigee._models.spline import SplineModel
-from semigee._output.batch import Batch, Scan
-from semigee._output.coefficients import Coefficients, parts_of
-from semigee._output.efficiency import Efficiency, sources_of
-from semigee._output.estimate_table import EstimateTable, Key
-from semigee._output.estimates import Estimates, table_of
-from semigee._output.fit.result import Fit
-from semigee._output.fit.state import early_table_of, model_of
-from semigee._output.report import Summary, summary_of
-from semigee._output.wald import WaldTest, wald_result
-from semigee._reading.arrays import ArrayReader, Smooth, SmoothRequest, request_of
-from semigee._reading.formula.coding import Part, Product
-from semigee._reading.formula.encoding import Encoder
-from semigee._reading.formula.expressions import Expression
-from semigee._reading.formula.parser import Formula, SmoothCall, Variable
-from semigee._reading.frames import FrameReader
-from semigee._reading.inputs import Input
-from semigee._reading.lags import LagReader
-from semigee._reading.roles import RoleColumns
-from semigee._rows.dataset import Dataset, DroppedDataset
-from semigee._rows.facts import Counts
-from semigee._rows.layout import Layout
-from semigee._rows.rows import Rows
-from semigee._rows.terms import Coded, SmoothOptions, SmoothTerm, Terms
-from semigee._settings import Settings
-from semigee._stored import load_stored
-from semigee._variance.distributions import TestResult
-from semigee._variance.estimand import Estimand
-from semigee._variance.law import SandwichLaw
-from semigee._variance.registry import read_variance
-from semigee._variance.sandwich import Sandwich
-from semigee._variance.satterthwaite import VisitSandwich
-from semigee._variance.weighted import WeightedSandwich
+from semigee._estimators.kernel.design import KernelDesign
+from semigee._estimators.kernel.model import KernelModel
+from semigee._estimators.kernel.profile import Profile, ProfileFit
+from semigee._estimators.kernel.sampling import KernelEffects, KernelSampling
+from semigee._estimators.kernel.stages import KernelFit, KernelSpec
+from semigee._estimators.spline.model import SplineModel
+from semigee._inference.criteria import Criteria
+from semigee._inference.information_bound import Bound, Direction
+from semigee._inference.nystrom import FredholmSolution
+from semigee._inference.variance.distributions import TestResult
+from semigee._inference.variance.estimand import Estimand
+from semigee._inference.variance.law import SandwichLaw
+from semigee._inference.variance.likelihood import VisitSandwich
+from semigee._inference.variance.sandwich import Sandwich
+from semigee._inference.variance.types import read_variance
+from semigee._inference.variance.weighted import WeightedSandwich
+from semigee._results.batch import Batch, Scan
+from semigee._results.coefficient_table import Coefficients, parts_of
+from semigee._results.efficiency_report import Efficiency, sources_of
+from semigee._results.estimates.result import Estimates, table_of
+from semigee._results.estimates.table import EstimateTable, Key
+from semigee._results.fit.result import Fit
+from semigee._results.fit.state import early_table_of, model_of
+from semigee._results.inference import WaldTest, wald_result
+from semigee._results.report import Summary, summary_of
+from semigee._terms.basis import Basis
+from semigee._terms.block import BlockSpec
+from semigee._terms.curve import Curve
+from semigee._terms.linear import LinearBlock
+from semigee._terms.tensor import Margin, Tensor
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, read_covariance, structure_of
 
@@ -173,7 +168,7 @@ BY_FIELDS: dict[str, type] = {
     "product": Product,
     "profile": Profile,
     "profile fit": ProfileFit,
-    "rival": Rival,
+    "rival": Alternative,
     "roles": RoleColumns,
     "rows": Rows,
     "sandwich": Sandwich,
@@ -239,7 +234,7 @@ RECORDS |= {
         wald_result,
     ),
     "warning": Record(
-        type, lambda category: {"name": category.__name__}, lambda name: getattr(_errors, name)
+        type, lambda category: {"name": category.__name__}, lambda name: getattr(errors, name)
     ),
 }
 TAGS = {record.of: tag for tag, record in RECORDS.items()}
@@ -280,11 +275,10 @@ class _Writer:
         return {"@": self._places[id(value)][0]}
 
 
-def reduced(value: object) -> tuple[Any, ...]:
-    """What pickle stores of a public object."""
+def records_of(value: object) -> list[tuple[str, dict[str, Any]]]:
     writer = _Writer()
     writer.plain(value)
-    return load_stored, (STORED_FORMAT, {"records": writer.records})
+    return writer.records
 
 
 def read(version: int, stored: dict[str, Any]) -> Any:

@@ -21,25 +21,42 @@ from typing import Any, Self, cast
 import numpy as np
 from scipy.linalg import block_diag, orth
 
-from semigee import _options
-from semigee._basis.covariates import SortedCovariates
-from semigee._equations.solution import Solution
-from semigee._errors import UnsupportedError
-from semigee._family import Family, MeanVariance
-from semigee._fitting.spline.building import first_basis
-from semigee._models.model import FittedModel
-from semigee._rows.dataset import Dataset
-from semigee._rows.terms import SmoothTerm
-from semigee._types import Floats, indices
-from semigee._variance.estimand import Estimand
-from semigee._variance.registry import ROBUST, read_variance
-from semigee._variance.sandwich import Sandwich, reference_key
+from semigee._base import errors
+from semigee._base.errors import Note, UnsupportedError
+from semigee._base.families import Family, MeanVariance
+from semigee._base.types import Floats, indices
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.terms import SmoothTerm
+from semigee._engine.estimating import Solution
+from semigee._engine.smoothness.identify import first_basis
+from semigee._inference.fitted import FittedModel
+from semigee._inference.variance.estimand import Estimand
+from semigee._inference.variance.sandwich import Sandwich, reference_key
+from semigee._inference.variance.types import ROBUST, read_variance
+from semigee._terms.knots import SortedCovariates
 from semigee.cov._composite import FixedCovariance
 from semigee.cov._interface import Covariance
 from semigee.cov._modified_cholesky import CholeskyCovariance, FittedCholesky
 from semigee.cov._structure import Structure, read_covariance
 
-OLD_PACKAGES = ("_api", "_data", "_engine", "_estimators", "_inference", "_results", "_smooths")
+# The modules whose names a pickle can hold. One that exists today must be an empty package, or hold
+# only classes that are `UNCHANGED`.
+OLD_MODULES = {
+    "": "_api _errors _options _smooths",
+    "._api": "design gee kernel mean_covariance spline",
+    "._data": "arrays dataset encoding expressions formula frames lags layout roles rows terms",
+    "._engine": "equations solve",
+    "._estimators": "covariance gee identify kernel kernel_design local mean_covariance plan "
+    "profile selection variance_function",
+    "._inference": "bound estimand joint_model kernel_model model resampling sandwich spline_model",
+    "._results": "coefficients efficiency fit",
+    "._smooths": "basis curve knots linear",
+    ".cov": "_base _cholesky",
+}
+OLD_NAMES = {
+    f"semigee{package}.{name}" for package, names in OLD_MODULES.items() for name in names.split()
+}
+REUSED_AS_PACKAGES = ("semigee._data.formula", "semigee._estimators.kernel", "semigee._results.fit")
 # The classes that hold what they held then, by their tags in format 2.
 UNCHANGED = {
     "Batch": "batch",
@@ -101,6 +118,10 @@ class Old:
 def _old_name(name: str) -> Any:
     if name.startswith("__"):
         raise AttributeError(name)
+    if name.endswith("Warning"):
+        return getattr(errors, name)
+    if name == "Note":
+        return Note
     if name == "_restore":
         return lambda _, model: make("fit", model=new(model))
     if name == "ModifiedCholesky":
@@ -108,19 +129,20 @@ def _old_name(name: str) -> Any:
     return _record(UNCHANGED[name]).of if name in UNCHANGED else type(name, (Old,), {})
 
 
+def _old_member(name: str) -> Any:
+    """For a package of today, whose own modules must still be found."""
+    if name.islower() and name != "_restore":
+        raise AttributeError(name)
+    return _old_name(name)
+
+
 class _OldModules:
     """A finder and loader, asked only for modules that no other can find."""
 
     def find_spec(self, name: str, *_: Any) -> importlib.machinery.ModuleSpec | None:
-        steps = name.split(".")
-        is_old = name == "semigee.cov._cholesky" or (
-            steps[0] == "semigee" and steps[1:2] and steps[1] in OLD_PACKAGES
-        )
-        return (
-            importlib.machinery.ModuleSpec(name, cast(Any, self), is_package=True)
-            if is_old
-            else None
-        )
+        if name not in OLD_NAMES:
+            return None
+        return importlib.machinery.ModuleSpec(name, cast(Any, self), is_package=True)
 
     def create_module(self, spec: importlib.machinery.ModuleSpec) -> None:
         return None
@@ -131,7 +153,9 @@ class _OldModules:
 
 def serve_old_names() -> None:
     sys.meta_path.append(cast(Any, _OldModules()))
-    vars(_options)["Settings"] = type("Settings", (Old,), {})
+    for name in REUSED_AS_PACKAGES:
+        vars(importlib.import_module(name))["__getattr__"] = _old_member
+    cast(Any, Structure).__setstate__ = restore_structure
 
 
 def restore_structure(structure: Structure, state: dict[str, Any]) -> None:
@@ -192,11 +216,9 @@ def _placeholders(code: str) -> list[int]:
 
 def _stateful(code: str, label: str, variables: Sequence[Any], states: Mapping[str, Any]) -> Any:
     """The expression of a term with transforms, given what formulaic learnt for them."""
-    used, learnt, tree = (
-        list(dict.fromkeys(_placeholders(code))),
-        list[Any](),
-        ast.parse(code, mode="eval"),
-    )
+    used = list(dict.fromkeys(_placeholders(code)))
+    learnt = list[Any]()
+    tree = ast.parse(code, mode="eval")
     calls = [(node, ast.unparse(node)) for node in ast.walk(tree) if isinstance(node, ast.Call)]
     for node, text in calls:
         if text in states:
@@ -209,10 +231,13 @@ def _stateful(code: str, label: str, variables: Sequence[Any], states: Mapping[s
 
 def _encoder(old: Any) -> Any:
     """A term was a product of pieces of code, in which variable k stood as _vk_."""
-    from semigee._reading.formula.coding import factor_part, options_of
+    from semigee._data.formula.coding import factor_part, options_of
 
-    formula, spec = old.formula, old.linear._spec
-    variables, datatypes, levels = list(new(formula.variables)), list(old.kinds), dict(old.levels)
+    formula = old.formula
+    spec = old.linear._spec
+    variables = list(new(formula.variables))
+    datatypes = list(old.kinds)
+    levels = dict(old.levels)
     places: dict[str, int] = {}
     for code in dict.fromkeys(itertools.chain(*formula.terms)):
         label = re.sub(r"_v(\d+)_", lambda match: formula.variables[int(match[1])].label, code)
@@ -329,9 +354,16 @@ def _bound_to(structure: Structure, data: Dataset) -> Covariance:
 
 
 def _solution(old: Any) -> Any:
-    data, names = (
-        new(old.data),
-        ("coefficients", "information", "meat", "scale", "converged", "n_iter", "penalty", "point"),
+    data = new(old.data)
+    names = (
+        "coefficients",
+        "information",
+        "meat",
+        "scale",
+        "converged",
+        "n_iter",
+        "penalty",
+        "point",
     )
     equations, posed = (
         make(
@@ -418,7 +450,8 @@ def _model(tag: str, names: str = "") -> Callable[[Any], Any]:
 def _keep_wald_tests(model: FittedModel, pilot: FittedModel | None) -> None:
     """Without the rows there can be no score tests, so the fit keeps the Wald tests that it had."""
     for se in {model.settings.se, ROBUST.name} | model.sandwich.known.keys():
-        variance, tests = read_variance(se), {}
+        variance = read_variance(se)
+        tests = {}
         for span in model.linear_spans.values():
             _keep_reference(model.sandwich, model.coefficients().contrast[span], se)
         for term in model.basis.terms.smooths:
@@ -452,10 +485,12 @@ def _keep_reference(sandwich: Sandwich, rows: Floats, se: str) -> None:
 
 def _unpenalized(solution: Solution, term: SmoothTerm, rows: Floats) -> Floats:
     """The hypothesis on an unpenalized fit of the term's smoothest directions."""
-    basis, others = solution.basis, np.array(solution.penalty)
+    basis = solution.basis
+    others = np.array(solution.penalty)
     parts = [np.eye(basis.linear.width), *(np.eye(block.width) for block in basis.blocks)]
     for index in basis.blocks_of(term):
-        block, span = basis.blocks[index], basis.spans[index]
+        block = basis.blocks[index]
+        span = basis.spans[index]
         others[span, span] = 0
         smoothest = np.linalg.eigh(block.roughness()[block.spec.name])[1][
             :, : TESTED_DIRECTIONS - block.spec.anchored

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from semigee import _limits
+from semigee._base import limits
+from semigee._base.errors import Note
+from semigee._base.types import Floats
 from semigee._core.whiten import Whitener
-from semigee._errors import Note
-from semigee._rows.facts import ClusterFacts
-from semigee._rows.layout import Layout
-from semigee._types import Floats
+from semigee._data.clustered.dataset import ClusterFacts
+from semigee._data.clustered.rows import Layout
 from semigee.cov._dense import Entries
 from semigee.cov._interface import Covariance
 from semigee.cov._visits import visit_of
@@ -60,7 +60,7 @@ class VisitVariances(Covariance):
 
     def prepared(self, facts: ClusterFacts) -> Self:
         cure = "Round the times to visits, or use variance='smooth'."
-        _limits.check("Visits, for variance='visit'", len(facts.distinct_times), MOST_VISITS, cure)
+        limits.check("Visits, for variance='visit'", len(facts.distinct_times), MOST_VISITS, cure)
         return replace(self, inner=self.inner.prepared(facts), visits=facts.visits)
 
     def check(self, facts: ClusterFacts) -> None:

@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
+from semigee._base.errors import BoundaryWarning, Note, OptionError
+from semigee._base.types import Floats, Indices, indices
 from semigee._core.categories import expected_products
 from semigee._core.whiten import Whitener
-from semigee._errors import BoundaryWarning, Note, OptionError
-from semigee._rows.facts import ClusterFacts
-from semigee._rows.layout import Layout
-from semigee._rows.rows import Rows
-from semigee._types import Floats, Indices, indices
+from semigee._data.clustered.dataset import ClusterFacts
+from semigee._data.clustered.rows import Layout, Rows
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, check_parameter
 
@@ -47,7 +46,8 @@ class UniformCovariance(Covariance):
 
     def estimated(self, rows: Rows, n_categories: int) -> Self:
         """By the likelihood of the tables of all pairs of visits, each with its own margins."""
-        layout, y = rows.layout, indices(rows.response)
+        layout = rows.layout
+        y = indices(rows.response)
         if self.odds_ratio is not None:
             return self
         if layout.sizes.max() == 1:
@@ -56,7 +56,8 @@ class UniformCovariance(Covariance):
         visit = visit if len(visits) <= MOST_TABLED_VISITS else layout.place_in_cluster()
         later, earlier = layout.pairs(diagonal=False)
         table = np.unique(visit[later] * (visit.max() + 1) + visit[earlier], return_inverse=True)[1]
-        counts, observed = np.bincount(table), float(y[later] @ y[earlier])
+        counts = np.bincount(table)
+        observed = float(y[later] @ y[earlier])
         first, second = (
             np.bincount(
                 table * n_categories + y[each], minlength=len(counts) * n_categories
@@ -69,7 +70,8 @@ class UniformCovariance(Covariance):
             return float(counts @ expected_products(first, second, association)) - observed
 
         bound = min(STRONGEST / (n_categories - 1) ** 2, 6.0)
-        low, high = excess(-bound), excess(bound)
+        low = excess(-bound)
+        high = excess(bound)
         if not low < 0 < high:
             return replace(
                 self,

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from semigee._errors import DataError, OptionError
-from semigee._options import real
-from semigee._rows.facts import ClusterFacts
-from semigee._rows.layout import Layout, offsets
-from semigee._types import Floats, Indices
+from semigee._base.errors import DataError, OptionError
+from semigee._base.options import real
+from semigee._base.types import Floats, Indices
+from semigee._data.clustered.dataset import ClusterFacts
+from semigee._data.clustered.rows import Layout, offsets
 from semigee.cov._dense import Entries, check_cluster_size, check_dense
 from semigee.cov._interface import Axis, Covariance
 from semigee.cov._serial import broken_stick
@@ -148,11 +148,14 @@ class FixedCovariance(Covariance):
             return self
         size = len(self.source)
         if not facts.has_times:
-            needed, bound = max(facts.max_size, size), replace(self, visits=self._times)
+            needed = max(facts.max_size, size)
+            bound = replace(self, visits=self._times)
         elif list(facts.counts.sizes) == [size] and len(facts.distinct_times) != size:
-            needed, bound = size, replace(self, by_position=True)
+            needed = size
+            bound = replace(self, by_position=True)
         else:
-            needed, bound = len(facts.visits), replace(self, visits=facts.visits)
+            needed = len(facts.visits)
+            bound = replace(self, visits=facts.visits)
         if needed != size:
             raise DataError(
                 f"The fixed matrix has {size} rows, but the data has {needed} distinct times or "
@@ -171,7 +174,8 @@ class FixedCovariance(Covariance):
         check_dense(distinct)
         clocks = np.split(distinct.clock(), distinct.starts[1:-1]) if layout.n_rows else []
         flat = np.concatenate([np.empty(0), *map(self._evaluate, clocks)])
-        cluster, place = layout.cluster_of_row(), layout.place_in_cluster()
+        cluster = layout.cluster_of_row()
+        place = layout.place_in_cluster()
         first = offsets(distinct.sizes**2)[pattern][cluster]
         return flat, first + place * layout.sizes[cluster], place
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semigee import _limits
-from semigee._errors import DataError
-from semigee._rows.layout import Layout, cuts_by_work
-from semigee._types import Floats, Indices
+from semigee._base import limits
+from semigee._base.errors import DataError
+from semigee._base.types import Floats, Indices
+from semigee._data.clustered.rows import Layout, cuts_by_work
 
 
 class NotPositiveDefiniteError(DataError):
@@ -26,10 +26,10 @@ BLOCK_ENTRIES = 1 << 20
 
 
 def check_cluster_size(size: int) -> None:
-    _limits.check(
+    limits.check(
         "Rows in a cluster with a dense covariance",
         size,
-        _limits.DENSE_CLUSTER,
+        limits.DENSE_CLUSTER,
         "Use 'exchangeable', 'ar1', 'arma11' or 'rsm', whose cost is linear.",
     )
 
@@ -37,10 +37,10 @@ def check_cluster_size(size: int) -> None:
 def check_dense(layout: Layout) -> None:
     """Refuses clusters whose triangles would not fit."""
     check_cluster_size(int(layout.sizes.max(initial=0)))
-    _limits.check(
+    limits.check(
         "Pairs of rows within clusters, for a dense covariance",
         layout.triangle_offsets()[-1],
-        _limits.DENSE_ENTRIES,
+        limits.DENSE_ENTRIES,
         "Use a structure whose cost is linear, such as 'arma11'.",
     )
 
@@ -53,7 +53,8 @@ def whitening_triangles(layout: Layout, entries: Entries) -> Floats:
     edges = layout.triangle_offsets()
     packed = np.ones(edges[-1])
     for first, last in itertools.pairwise(cuts_by_work(edges, BLOCK_ENTRIES)):
-        part, own = layout.between(first, last), packed[edges[first] : edges[last]]
+        part = layout.between(first, last)
+        own = packed[edges[first] : edges[last]]
         later, earlier = (rows + layout.starts[first] for rows in part.pairs(diagonal=True))
         apart = later != earlier
         own[apart] = require_estimated(entries(later[apart], earlier[apart]))

@@ -9,12 +9,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
+from semigee._base.errors import DataError, Note
+from semigee._base.types import Floats
 from semigee._core.whiten import Whitener
-from semigee._errors import DataError, Note
-from semigee._rows.dataset import Dataset
-from semigee._rows.facts import REUSED_IDS, ClusterFacts
-from semigee._rows.layout import Layout
-from semigee._types import Floats
+from semigee._data.clustered.dataset import REUSED_IDS, ClusterFacts, Dataset
+from semigee._data.clustered.rows import Layout
 from semigee.cov._dense import Entries, check_cluster_size, whitening_triangles
 
 

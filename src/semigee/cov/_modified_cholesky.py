@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from semigee._base.errors import UnsupportedError
+from semigee._base.types import Floats, Indices
 from semigee._core.whiten import Whitener
-from semigee._errors import UnsupportedError
-from semigee._rows.facts import ClusterFacts
-from semigee._rows.layout import Layout
-from semigee._types import Floats, Indices
+from semigee._data.clustered.dataset import ClusterFacts
+from semigee._data.clustered.rows import Layout
 from semigee.cov._dense import Entries
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure

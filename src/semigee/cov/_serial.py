@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from semigee._base.errors import DataError, OptionError
+from semigee._base.types import Floats
 from semigee._core.whiten import Whitener
-from semigee._errors import DataError, OptionError
-from semigee._rows.facts import GRID_TOLERANCE, ClusterFacts
-from semigee._rows.layout import Layout
-from semigee._types import Floats
+from semigee._data.clustered.dataset import GRID_TOLERANCE, ClusterFacts
+from semigee._data.clustered.rows import Layout
 from semigee.cov._dense import NotPositiveDefiniteError
 from semigee.cov._interface import Axis, Covariance, refuse_ties
 from semigee.cov._structure import Structure, check_parameter
@@ -39,8 +39,10 @@ def _decay_axis(name: str, facts: ClusterFacts) -> Axis:
 
 @dataclass(frozen=True, eq=False)
 class IndependentCovariance(Covariance):
-    name, has_linear_cost = "independence", True
-    is_independent, depends_on_order = True, False
+    name = "independence"
+    has_linear_cost = True
+    is_independent = True
+    depends_on_order = False
 
     def correlation(self, later: Floats, earlier: Floats) -> Floats:
         return np.zeros(len(later))
@@ -67,7 +69,9 @@ class Independence(Structure, implementation=IndependentCovariance):
 class ExchangeableCovariance(Covariance):
     rho: float | None = None
 
-    name, has_linear_cost, moments_from = "exchangeable", True, "core"
+    name = "exchangeable"
+    has_linear_cost = True
+    moments_from = "core"
     depends_on_order = False
 
     @property
@@ -150,7 +154,8 @@ class AutoregressiveCovariance(_Decaying):
 
     step: float = 1.0
 
-    name, moments_from = "ar1", "core"
+    name = "ar1"
+    moments_from = "core"
 
     @property
     def params(self) -> dict[str, Any]:
@@ -319,7 +324,8 @@ class RsmCovariance(Covariance):
     decay: float | None = None
     only_shares: bool = False
 
-    name, has_linear_cost = "rsm", True
+    name = "rsm"
+    has_linear_cost = True
 
     @property
     def params(self) -> dict[str, Any]:
@@ -428,7 +434,8 @@ class RSM(Structure, implementation=RsmCovariance):
 
 def broken_stick(values: Iterator[float], count: int) -> list[float]:
     """`count` shares that sum to one, from count - 1 fractions of what is left."""
-    shares, left = [], 1.0
+    shares = []
+    left = 1.0
     for _ in range(count - 1):
         shares.append(left * next(values))
         left -= shares[-1]

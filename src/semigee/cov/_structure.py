@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import functools
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import numpy as np
 
-from semigee._errors import OptionError
-from semigee._options import choice, real
-from semigee._reading.columns.containers import as_column
-from semigee._rows.dataset import facts_of
-from semigee._rows.layout import Layout
-from semigee._stored import Stored
-from semigee._types import Floats, indices
+from semigee._base.errors import OptionError
+from semigee._base.options import choice, real
+from semigee._base.stored import Stored
+from semigee._base.types import Floats, indices
+from semigee._data.clustered.dataset import facts_of
+from semigee._data.clustered.rows import Layout
+from semigee._data.columns.containers import as_column
 from semigee.cov._dense import check_dense, full_matrix
 from semigee.cov._interface import Covariance
 
@@ -41,16 +40,11 @@ class Structure(Stored):
     _found: Covariance | None = field(default=None, init=False, repr=False)
 
     def __init_subclass__(cls, implementation: type[Covariance], by_name: bool = True) -> None:
-        cls.name, cls._implementation, _FACES[implementation] = (
-            implementation.name,
-            implementation,
-            cls,
-        )
+        cls.name = implementation.name
+        cls._implementation = implementation
+        _FACES[implementation] = cls
         if by_name:
             _BY_NAME[cls.name] = cls
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        importlib.import_module("semigee._storage.format_1").restore_structure(self, state)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Structure) or type(other) is not type(self):

@@ -16,14 +16,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import scipy
 
-from semigee import _limits
+from semigee._base import limits
+from semigee._base.errors import BoundaryWarning, DataError, Note, OptionError, UnsupportedError
+from semigee._base.types import Floats, Indices, indices, read_only
 from semigee._core.whiten import Whitener
-from semigee._errors import BoundaryWarning, DataError, Note, OptionError, UnsupportedError
-from semigee._rows.dataset import Dataset
-from semigee._rows.facts import ClusterFacts
-from semigee._rows.layout import Layout
-from semigee._rows.rows import Rows
-from semigee._types import Floats, Indices, indices, read_only
+from semigee._data.clustered.dataset import ClusterFacts, Dataset
+from semigee._data.clustered.rows import Layout, Rows
 from semigee.cov._dense import Entries, NotPositiveDefiniteError
 from semigee.cov._interface import Axis, Covariance
 from semigee.cov._structure import Structure, check_parameter
@@ -58,7 +56,8 @@ def _pair_sums(codes: Indices, rows: Rows) -> Floats:
 def _class_sums(rows: Rows, with_periods: bool) -> Floats:
     """Products and counts: of rows with themselves, and of pairs in a subgroup, a period, or
     neither."""
-    layout, weights = rows.layout, np.ones(len(rows)) if rows.sampling is None else rows.sampling
+    layout = rows.layout
+    weights = np.ones(len(rows)) if rows.sampling is None else rows.sampling
     alone = np.array([np.sum(weights * rows.response**2), weights.sum()])
     subgroup, cluster = (
         _pair_sums(codes, rows) - alone
@@ -73,7 +72,7 @@ def _first_tie(rows: Rows) -> str | None:
     cells = layout.subgroup_of_row * MOST_PERIODS + layout.within_cluster(
         layout.period_of_row
     ).clip(max=MOST_PERIODS - 1)
-    _limits.check(
+    limits.check(
         "Periods in a cluster",
         layout.within_cluster(layout.period_of_row).max(initial=0) + 1,
         MOST_PERIODS,
@@ -91,7 +90,9 @@ class _Subgroups(Covariance):
     column: Any
     absent: tuple[str, ...] = field(default=(), kw_only=True)
 
-    has_linear_cost, moments_from, depends_on_order = True, "residuals", False
+    has_linear_cost = True
+    moments_from = "residuals"
+    depends_on_order = False
     # The parameters, for the pairs in one subgroup, in one period if that counts, and in neither.
     classes: ClassVar[dict[str, int]]
 
@@ -149,7 +150,9 @@ class _Subgroups(Covariance):
         return None
 
     def entries(self, layout: Layout) -> Entries:
-        subgroup, period, parts = layout.subgroup_of_row, layout.period_of_row, self._components
+        subgroup = layout.subgroup_of_row
+        period = layout.period_of_row
+        parts = self._components
         return lambda later, earlier: (
             parts.everywhere
             + parts.shared * (subgroup[later] == subgroup[earlier])
@@ -159,8 +162,10 @@ class _Subgroups(Covariance):
     def whitener(self, layout: Layout) -> Whitener:
         if not layout.n_rows:
             return Whitener(layout.starts)
-        parts, subgroup = self._components, layout.subgroup_of_row
-        sizes, firsts = np.bincount(subgroup), subgroup[layout.starts[:-1]]
+        parts = self._components
+        subgroup = layout.subgroup_of_row
+        sizes = np.bincount(subgroup)
+        firsts = subgroup[layout.starts[:-1]]
         totals = parts.noise + sizes * parts.shared
         if not (parts.noise > 1e-12 and totals.min() > 1e-12):
             raise self._invalid()
@@ -251,14 +256,16 @@ def _counts(rows: Rows, with_periods: bool) -> Floats:
 
 def _period_gram(layout: Layout, period: Indices, shifts: Floats, noise: float) -> Floats:
     """Z' inverse(A) Z of each cluster."""
-    size, subgroup = int(period.max()) + 1, layout.subgroup_of_row
-    _limits.check(
+    size = int(period.max()) + 1
+    subgroup = layout.subgroup_of_row
+    limits.check(
         "Clusters times squared periods",
         layout.n_clusters * size**2,
-        _limits.DENSE_ENTRIES,
+        limits.DENSE_ENTRIES,
         "Round the times to periods.",
     )
-    cell, shape = layout.cluster_of_row() * size + period, (layout.n_clusters * size, len(shifts))
+    cell = layout.cluster_of_row() * size + period
+    shape = (layout.n_clusters * size, len(shifts))
     attended = np.zeros((len(shifts), size))
     attended[subgroup, period] = 1
     gram = (scipy.sparse.csr_array((shifts[subgroup], (cell, subgroup)), shape) @ attended).reshape(

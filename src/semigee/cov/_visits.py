@@ -10,14 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from semigee import _limits
-from semigee._errors import BoundaryWarning, DataError, Note, OptionError, listed
-from semigee._options import real, whole
-from semigee._reading.columns.column import from_days
-from semigee._rows.dataset import Dataset
-from semigee._rows.facts import GRID_TOLERANCE, ClusterFacts
-from semigee._rows.rows import Rows
-from semigee._types import Array, Floats, Indices, Mask, indices, read_only
+from semigee._base import limits
+from semigee._base.errors import BoundaryWarning, DataError, Note, OptionError, listed
+from semigee._base.options import real, whole
+from semigee._base.types import Array, Floats, Indices, Mask, indices, read_only
+from semigee._data.clustered.dataset import GRID_TOLERANCE, ClusterFacts, Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._data.columns.column import from_days
 from semigee.cov._dense import NotPositiveDefiniteError, check_cluster_size
 from semigee.cov._interface import Axis, Covariance, refuse_ties
 from semigee.cov._structure import Structure
@@ -54,7 +53,8 @@ def symmetric_matrix(what: str, values: Any) -> Floats:
 def _visit_products(rows: Rows, visits: Floats) -> Floats:
     from semigee._core.pairs import visit_products
 
-    layout, residuals = rows.layout, np.zeros(len(rows)) if rows.y is None else rows.y
+    layout = rows.layout
+    residuals = np.zeros(len(rows)) if rows.y is None else rows.y
     return visit_products(
         layout.starts,
         visit_of(layout.clock(), visits),
@@ -104,7 +104,8 @@ class _ByVisit(Covariance):
     def _by_slot(self, visits: Floats, table: Floats) -> Floats:
         """The sums of a table of pairs of visits over each parameter's pairs."""
         later, earlier = np.tril_indices(len(visits), -1)
-        slots, size = self.slots(visits[later], visits[earlier]), len(self._vector)
+        slots = self.slots(visits[later], visits[earlier])
+        size = len(self._vector)
         return np.bincount(slots, table[later, earlier], size + 1)[:size].astype(float)
 
     def _with_unseen(self, facts: ClusterFacts) -> Self:
@@ -149,7 +150,8 @@ def shrunk_inside(is_valid: Callable[[float], bool], name: str) -> tuple[float, 
     """The factor that takes estimated correlations well inside the region where they are valid."""
     if is_valid(1.0):
         return 1.0, []
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (middle, high) if is_valid(middle) else (low, middle)
@@ -192,7 +194,10 @@ class StationaryCovariance(_ByVisit):
         return self.step or 1.0, self.in_months
 
     def bind(self, facts: ClusterFacts) -> Self:
-        visits, values, step, in_months = facts.visits, self.values, self.step, self.in_months
+        visits = facts.visits
+        values = self.values
+        step = self.step
+        in_months = self.in_months
         if step is None:
             step = _grid_step(visits)
             # The lengths of months share no step as long as a week.
@@ -206,7 +211,7 @@ class StationaryCovariance(_ByVisit):
         visits = _months(visits) if in_months else visits
         if values is None:
             count = round((visits[-1] - visits[0]) / step)
-            _limits.check("Lags", count, _limits.VISITS, "Give Stationary(lags), or use 'arma11'.")
+            limits.check("Lags", count, limits.VISITS, "Give Stationary(lags), or use 'arma11'.")
             values = np.full(count, np.nan)
         return replace(self, values=values, step=step, in_months=in_months)._with_unseen(facts)
 
@@ -256,7 +261,7 @@ class Stationary(Structure, implementation=StationaryCovariance):
         lags = self.lags
         if isinstance(lags, numbers.Number | str):
             count = whole("lags", lags, 1)
-            _limits.check("lags", count, _limits.VISITS, "Use cov='arma11'.")
+            limits.check("lags", count, limits.VISITS, "Use cov='arma11'.")
             lags = (None,) * count
         elif lags is not None:
             lags = tuple(None if r is None else real("A lag's correlation", r, -1, 1) for r in lags)
@@ -336,7 +341,8 @@ class UnstructuredCovariance(_ByVisit):
         return [Note(text, BoundaryWarning)]
 
     def slots(self, later: Floats, earlier: Floats) -> Indices:
-        a, b = visit_of(later, self._times), visit_of(earlier, self._times)
+        a = visit_of(later, self._times)
+        b = visit_of(earlier, self._times)
         if (a == b).any():
             raise DataError("An unstructured covariance has no correlation within one visit.")
         return np.maximum(a, b) * (np.maximum(a, b) - 1) // 2 + np.minimum(a, b)

@@ -1,1 +1,0 @@
-"""What is computed from a fitted model: tests, criteria, forecasts and the bound."""

@@ -1,0 +1,1 @@
+"""Errors, notes, limits, options, families and threads: what every layer uses."""

@@ -1,0 +1,182 @@
+"""Threads and progress bars. A pool belongs to one call, so forking and nesting are safe."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from semigee._base.options import whole
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Below this many rows, starting a thread costs more than it saves.
+THREADED_ROWS = 50_000
+BLOCK_ROWS = 1 << 17
+# Work is cut into calls of the core with about this many vector operations, a few tenths of a
+# second, because Ctrl-C is felt only between them.
+TASK_OPERATIONS = 2e9
+
+CGROUPS = "/sys/fs/cgroup"
+
+
+def thread_count(threads: int | None) -> int:
+    """By default the cores that this process may use, by affinity, quota and OMP_NUM_THREADS."""
+    if threads is not None:
+        return whole("threads", threads, 1, 1024)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    limits = (cores or 1, cpu_quota(CGROUPS), int(asked) if asked.isdecimal() else 0)
+    return min(limit for limit in limits if limit > 0)
+
+
+@functools.cache
+def cpu_quota(root: str) -> int:
+    """The cores that a container's control groups allow, rounded up; 0 if they set no limit."""
+
+    def words(*path: str) -> list[str]:
+        try:
+            with open(os.path.join(*path), encoding="ascii", errors="replace") as file:
+                return file.read().split()
+        except OSError:
+            return []
+
+    own = next((line[3:] for line in words("/proc/self/cgroup") if line.startswith("0::")), "/")
+    steps = own.strip("/").split("/")
+    found = [words(root, *steps[:depth], "cpu.max") for depth in range(len(steps) + 1)]
+    found.append(words(root, "cpu", "cpu.cfs_quota_us") + words(root, "cpu", "cpu.cfs_period_us"))
+    quotas = [
+        math.ceil(int(pair[0]) / int(pair[1]))
+        for pair in found
+        if len(pair) == 2 and "".join(pair).isdecimal() and int(pair[1])
+    ]
+    return min(quotas, default=0)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread. The setting belongs to the process, so calls that overlap share
+    one hold, and the last to finish restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+
+        with self._lock:
+            if not self._users:
+                self._limits = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def blas_for(width: int) -> contextlib.AbstractContextManager[None]:
+    """For algebra on matrices of this size. NumPy and SciPy each bring a BLAS, whose idle threads
+    spin against each other's and ours, so that threads pay only for very large matrices."""
+    return ONE_BLAS_THREAD if 48 < width < 1500 else contextlib.nullcontext()
+
+
+def in_order(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
+) -> Iterator[Result]:
+    """Maps on a pool. Few items are in flight at once, so memory is bounded and Ctrl-C prompt."""
+    count = min(thread_count(threads), len(items)) if len(items) > 1 else 1
+    if count == 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(count)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 4 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def fork_join(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
+) -> list[Result]:
+    """Maps short jobs. The calling thread takes its share, so none is spent waiting."""
+    count = min(thread_count(threads), len(items)) if len(items) > 1 else 1
+    if count == 1:
+        return list(map(function, items))
+    waiting = deque(enumerate(items))
+    results = dict[int, Result]()
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    place, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = function(item)
+        finally:
+            waiting.clear()
+
+    with ThreadPoolExecutor(count - 1) as pool:
+        helpers = [pool.submit(work) for _ in range(count - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+    return [results[place] for place in range(len(items))]
+
+
+def by_block(function: Callable[[slice], Result], rows: int, threads: int | None) -> list[Result]:
+    """Maps over blocks of rows, which depend on their number alone."""
+    if rows <= BLOCK_ROWS:
+        return [function(slice(0, rows))]
+    return fork_join(function, slices(rows, BLOCK_ROWS), threads_for(rows, threads))
+
+
+def threads_for(rows: int, threads: int | None) -> int | None:
+    """One thread for small work."""
+    return threads if rows >= THREADED_ROWS else 1
+
+
+def slices(total: int, size: int) -> list[slice]:
+    """Consecutive blocks of at most `size`."""
+    size = max(size, 1)
+    return [slice(first, min(first + size, total)) for first in range(0, total, size)]
+
+
+def with_progress(
+    items: Iterable[Item], label: str, total: int, progress: bool | None
+) -> Iterable[Item]:
+    """Shows a bar: if `progress` is None, after a second and only in a terminal or notebook."""
+    if progress is None:
+        terminal = getattr(sys.stderr, "isatty", None)
+        if not ("ipykernel" in sys.modules or (terminal and terminal())):
+            return items
+    elif not progress:
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, desc=label, total=total, leave=False, delay=0 if progress else 1)

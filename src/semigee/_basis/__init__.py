@@ -1,1 +1,0 @@
-"""The columns of a model, as blocks that each know one term."""

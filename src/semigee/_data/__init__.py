@@ -1,0 +1,1 @@
+"""Frames, formulas, arrays and partitions become rows."""

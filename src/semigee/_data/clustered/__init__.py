@@ -1,0 +1,1 @@
+"""Rows in clusters, and the terms that describe their columns."""

@@ -1,0 +1,100 @@
+"""Rows on Dask: each partition is persisted once, and is then only mapped over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+
+from semigee._base.errors import DataError, UnsupportedError
+from semigee._base.types import Array, Indices
+from semigee._data.clustered.dataset import ClusterFacts, Dataset
+from semigee._data.clustered.rows import Rows
+
+Result = TypeVar("Result")
+CLIENT_CLOSED = "This needs the rows, but the Dask client that held them is closed. Fit again."
+
+
+class Call:
+    """A function and its arguments, hidden from Dask's search for collections within them."""
+
+    def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
+        self.function = function
+        self.args = args
+
+
+def _run(call: Call, part: Any, *last: Any) -> Any:
+    return call.function(part, *call.args, *last)
+
+
+def tasks(
+    parts: Sequence[Any],
+    function: Callable[..., Any],
+    *args: Any,
+    each: Sequence[Any] | None = None,
+) -> list[Any]:
+    """A delayed call on each part. The arguments travel once."""
+    call = dask.delayed(Call(function, args), traverse=False)
+    run = dask.delayed(_run)
+    return [run(call, part, *(each[k : k + 1] if each else ())) for k, part in enumerate(parts)]
+
+
+def _map_there(parts: Sequence[Any], function: Callable[..., Result], *args: Any) -> list[Result]:
+    for task in list(parts[0].dask.values())[:1]:
+        if getattr(getattr(task, "client", None), "status", "running") != "running":
+            raise UnsupportedError(CLIENT_CLOSED)
+    try:
+        return list(dask.compute(*tasks(parts, function, *args)))
+    except (RuntimeError, ValueError, CancelledError) as error:
+        if "client" in str(error).lower() or isinstance(error, CancelledError):
+            raise UnsupportedError(CLIENT_CLOSED) from error
+        raise
+
+
+class DaskDataset(Dataset):
+    """`source` is the frame as it was given, for outputs in its order."""
+
+    is_local = False
+
+    def __init__(
+        self, parts: Sequence[Any], facts: ClusterFacts | None = None, source: Any = None
+    ) -> None:
+        super().__init__(parts, facts or ClusterFacts(partial(_map_there, parts)))
+        self.source = source
+
+    def rows(self, purpose: str = "") -> Rows:
+        raise UnsupportedError(
+            f"{purpose or 'This'} is not supported on Dask data. Fit data in memory to use it."
+        )
+
+    def map(self, function: Callable[..., Result], *args: Any) -> list[Result]:
+        return _map_there(self._part, function, *args)
+
+    def derive(
+        self, function: Callable[..., Any], *args: Any, each: Sequence[Any] | None = None
+    ) -> Dataset:
+        return DaskDataset(dask.persist(*tasks(self._part, function, *args, each=each)), self.facts)
+
+    def cluster_ids(self) -> list[Array]:
+        return self.map(_ids)
+
+    def cluster_ranks(self) -> list[Indices]:
+        return ranks_of(self.cluster_ids())
+
+
+def ranks_of(parts: Sequence[Array]) -> list[Indices]:
+    """The place of each part's ids among them all. No id may be in two parts."""
+    ids = np.concatenate([part for part in parts if len(part)])
+    distinct, ranks, counts = np.unique(ids, return_inverse=True, return_counts=True)
+    if len(distinct) < len(ids):
+        split = distinct[[np.argmax(counts)]].tolist()[0]
+        raise DataError(f"Cluster {split!r} lies in several partitions. Use shuffle=True.")
+    return np.split(ranks, np.cumsum([len(part) for part in parts])[:-1])
+
+
+def _ids(rows: Rows) -> Array:
+    return rows.layout.ids

@@ -1,0 +1,1 @@
+"""Columns, from whatever holds them."""

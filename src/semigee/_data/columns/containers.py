@@ -1,0 +1,246 @@
+"""Reads a column from whatever holds it. One column means the same in every container."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import decimal
+import importlib
+import numbers
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from semigee._base.errors import DataError
+from semigee._base.types import Array, Indices, indices
+from semigee._data.columns.column import DAY, EPOCH, Column, combination
+
+
+def library_of(values: object) -> str:
+    return type(values).__module__.partition(".")[0]
+
+
+def as_column(name: str, values: Any) -> Column:
+    """Reads an array, a list, or a series of pandas, polars or Arrow. Never writes to it."""
+    if type(values) is Column:
+        return values
+    if type(values) is not np.ndarray:
+        library = library_of(values)
+        if library == "narwhals" and hasattr(values, "to_native"):
+            return as_column(name, values.to_native())
+        if library == "pandas" and getattr(values, "ndim", 0) == 1:
+            return _from_pandas(name, values)
+        if library in ("polars", "pyarrow") and not hasattr(values, "columns"):
+            return (_from_polars if library == "polars" else _from_arrow)(name, values)
+        if isinstance(values, np.ma.MaskedArray):
+            return as_column(name, values.data).with_missing(np.ma.getmaskarray(values).ravel())
+        values = _to_array(name, values)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise DataError(f"{name!r} must be one column of values, but has shape {values.shape}.")
+    return _from_numpy(name, values)
+
+
+def _to_array(name: str, values: Any) -> Array:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise DataError(f"{name!r} must be one column of values: {error}") from None
+    # NumPy would turn the NaN in a list of strings into the text "nan".
+    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _neither(name: str, dtype: object) -> DataError:
+    return DataError(f"{name!r} has the type {dtype}, which is neither numbers nor labels.")
+
+
+def _from_numpy(name: str, values: Array) -> Column:
+    letter = values.dtype.kind
+    if letter == "f":
+        return Column(name, values).with_missing(np.isnan(values))
+    if letter in "iub":
+        return Column(name, values, "boolean" if letter == "b" else "number")
+    if letter == "M":
+        # One unit for all, so that an instant is the same number of days however it was stored.
+        days = (values.astype("datetime64[us]") - EPOCH) / DAY
+        return Column(name, days, "date").with_missing(np.isnat(values))
+    if letter == "m":
+        if np.datetime_data(values.dtype)[0] in ("Y", "M"):
+            raise DataError(f"{name!r} counts months or years of no fixed length. Give numbers.")
+        return Column(name, values / DAY, "duration").with_missing(np.isnat(values))
+    if letter in "USTO":
+        return _from_objects(name, values.astype(object, copy=False))
+    raise _neither(name, values.dtype)
+
+
+def _from_objects(name: str, values: Array) -> Column:
+    pandas = sys.modules.get("pandas")
+    if pandas and len(values) and type(values[0]) is str:
+        with contextlib.suppress(TypeError, UnicodeError):
+            codes, words = pandas.factorize(values)
+            # pandas compares text only as far as a NUL, and so can merge two labels.
+            seen = codes >= 0
+            if set(map(type, words)) == {str} and (words[codes[seen]] == values[seen]).all():
+                return _text(name, codes, words.tolist())
+    missing = (
+        pandas.isna(values) if pandas else np.equal(values, np.array(None)) | (values != values)
+    )
+    if missing.all():
+        return Column(name, np.full(len(values), np.nan)).with_missing(missing)
+    values = np.where(missing, values[[np.argmin(missing)]], values)
+    return _from_complete_objects(name, values).with_missing(missing)
+
+
+def _from_complete_objects(name: str, values: Array) -> Column:
+    types = set(map(type, values))
+    pandas = sys.modules.get("pandas")
+    if types == {tuple} and len(set(map(len, values))) == 1:
+        return combination(
+            name, [as_column(name, np.fromiter(part, object)) for part in zip(*values)]
+        )
+    if pandas and types == {pandas.Period}:
+        return _from_pandas(name, pandas.Series(values.tolist()))
+    if types == {datetime.time}:
+        midnight = datetime.datetime.min
+        since = (datetime.datetime.combine(midnight, each, None) - midnight for each in values)
+        return _from_numpy(name, np.fromiter(since, "timedelta64[us]"))
+    if all(issubclass(each, datetime.datetime) for each in types) and values[0].tzinfo:
+        utc = (each.astimezone(datetime.UTC).replace(tzinfo=None) for each in values)
+        return replace(
+            _from_numpy(name, np.fromiter(utc, "datetime64[us]")), zone=str(values[0].tzinfo)
+        )
+    for accepted, dtype in (
+        ((bool, np.bool_), "bool"),
+        ((datetime.timedelta, np.timedelta64), "timedelta64[us]"),
+        (numbers.Integral, "int64"),
+        ((numbers.Real, decimal.Decimal, np.bool_), "float64"),
+        ((datetime.date, np.datetime64), "datetime64[us]"),
+    ):
+        if all(issubclass(each, accepted) for each in types):
+            try:
+                return _from_numpy(name, values.astype(dtype))
+            except OverflowError:
+                break
+    for each in types & {list, dict, set, np.ndarray}:
+        raise _neither(name, each.__name__)
+    words = values.tolist() if types == {str} else list(map(_word, values))
+    distinct = list(set(words))
+    code_of = dict(zip(distinct, range(len(distinct))))
+    return _text(name, np.fromiter(map(code_of.__getitem__, words), np.int64, len(words)), distinct)
+
+
+def _word(value: object) -> str:
+    """Bytes are UTF-8 if they can be, and otherwise Latin-1, which is what SAS writes."""
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
+
+
+def _text(name: str, codes: Array, words: Any, order: Indices | None = None) -> Column:
+    """From codes, negative where missing, into distinct words, which `order` sorts if given."""
+    if not len(words):
+        return Column(name, np.full(len(codes), np.nan)).with_missing(codes < 0)
+    if order is None:
+        order = indices(sorted(range(len(words)), key=words.__getitem__))
+    ranks = np.empty(len(words), dtype=np.int64)
+    ranks[order] = np.arange(len(words))
+    column = Column(name, ranks[codes], "text", levels=np.array(words, object)[order])
+    return column.with_missing(codes < 0)
+
+
+def _categorical(name: str, codes: Array, levels: Any, ordered: bool) -> Column:
+    labels = np.asarray(levels) if len(levels) else np.array([""], object)
+    if labels.dtype.kind not in "iub" and set(map(type, labels.tolist())) != {str}:
+        labels = as_column(name, levels).labels()
+    column = Column(name, indices(np.maximum(codes, 0)), "category", levels=labels, ordered=ordered)
+    return column.with_missing(codes < 0)
+
+
+def _from_pandas(name: str, series: Any) -> Column:
+    dtype = series.dtype
+    pandas = sys.modules["pandas"]
+    if isinstance(dtype, np.dtype):
+        return _from_numpy(name, np.asarray(getattr(series, "values", series)))
+    if dtype.name == "category":
+        return _categorical(
+            name, getattr(series, "array", series).codes, dtype.categories, bool(dtype.ordered)
+        )
+    series = pandas.Series(series, copy=False)
+    if isinstance(dtype, pandas.SparseDtype):
+        return _from_pandas(name, series.sparse.to_dense())
+    if isinstance(dtype, pandas.ArrowDtype) or getattr(dtype, "storage", "").startswith("pyarrow"):
+        return _from_arrow(name, series.array.__arrow_array__())
+    if dtype.kind in "iufb":
+        filled = series.to_numpy(dtype=f"{dtype.kind}{dtype.itemsize or 1}", na_value=False)
+        return _from_numpy(name, filled).with_missing(series.isna().to_numpy())
+    if dtype.name.startswith("period"):
+        return _from_pandas(name, series.dt.to_timestamp())
+    if dtype.name.startswith("datetime64"):
+        return replace(_from_pandas(name, series.dt.tz_convert(None)), zone=str(dtype.tz))
+    return _from_objects(name, series.to_numpy(dtype=object))
+
+
+def _from_arrow(name: str, array: Any) -> Column:
+    pa = sys.modules["pyarrow"]
+    if not isinstance(array, pa.Array | pa.ChunkedArray):
+        raise _neither(name, type(array).__name__)
+    dtype = array.type
+    types = pa.types
+    if isinstance(dtype, pa.BaseExtensionType):
+        return as_column(name, array.to_pandas())
+    if types.is_nested(dtype):
+        raise _neither(name, dtype)
+    is_text = str(dtype) in ("string", "large_string", "string_view")
+    if is_text:
+        array = array.cast(pa.large_string()).dictionary_encode()
+    if isinstance(array, pa.ChunkedArray):
+        # Older releases of pyarrow cannot combine no chunks of a dictionary.
+        empty = pa.nulls(0, array.type)
+        array = array.unify_dictionaries().combine_chunks() if array.num_chunks else empty
+    if is_text or types.is_dictionary(dtype):
+        codes = array.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        if is_text:
+            # Bytes of UTF-8 sort as their characters do.
+            order = (
+                importlib.import_module("pyarrow.compute").sort_indices(array.dictionary).to_numpy()
+            )
+            return _text(
+                name, codes, array.dictionary.to_numpy(zero_copy_only=False), indices(order)
+            )
+        # A null may be an entry of the dictionary, as well as a missing index.
+        valid = np.append(array.dictionary.is_valid().to_numpy(zero_copy_only=False), False)
+        codes = np.where(valid, np.cumsum(valid) - 1, -1)[codes]
+        return _categorical(name, codes, array.dictionary.drop_null(), dtype.ordered)
+    missing = array.is_null().to_numpy(zero_copy_only=False)
+    if array.null_count and (types.is_integer(dtype) or types.is_boolean(dtype)):
+        array = array.fill_null(False if types.is_boolean(dtype) else 0)
+    column = _from_numpy(name, array.to_numpy(zero_copy_only=False)).with_missing(missing)
+    return replace(column, zone=getattr(dtype, "tz", None))
+
+
+def _from_polars(name: str, series: Any) -> Column:
+    pl = sys.modules["polars"]
+    if not isinstance(series, pl.Series):
+        raise _neither(name, type(series).__name__)
+    dtype = series.dtype
+    if dtype.is_nested():
+        raise _neither(name, dtype)
+    if dtype in (pl.String, pl.Categorical):
+        # Polars keeps no order for a Categorical, only for an Enum.
+        words = series.cast(pl.String).drop_nulls().unique().sort()
+        column = _from_polars(name, series.cast(pl.String).cast(pl.Enum(words)))
+        return replace(column, datatype="text" if dtype == pl.String else "category", ordered=False)
+    if dtype == pl.Enum:
+        codes = series.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
+        return _categorical(name, codes, dtype.categories.to_numpy(), True)
+    missing = series.is_null().to_numpy()
+    if dtype.is_integer() or dtype == pl.Boolean:
+        series = series.fill_null(False if dtype == pl.Boolean else 0)
+    column = _from_numpy(name, series.to_numpy()).with_missing(missing)
+    return replace(column, zone=getattr(dtype, "time_zone", None))

@@ -1,0 +1,222 @@
+"""Frames and matrices of any library, as named columns that are read only when used."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from semigee._base.errors import DataError, DataWarning, UnsupportedError, suggestion, warn
+from semigee._base.options import choice
+from semigee._base.types import Array, Floats, Indices
+from semigee._data.columns.column import LARGEST, Column
+from semigee._data.columns.containers import as_column, library_of
+
+
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask collection, without importing Dask."""
+    return hasattr(type(data), "__dask_graph__") and data.__dask_graph__() is not None
+
+
+class Table:
+    """Columns by name, from a pandas or polars frame, an Arrow table or a mapping.
+
+    `index` is that of a pandas frame, or of the first Series in a mapping.
+    """
+
+    def __init__(self, data: Any) -> None:
+        library = library_of(data)
+        self._in_index: list[Any] = []
+        self._read: dict[Any, Column] = {}
+        self.index = None
+        if isinstance(data, Mapping):
+            self.names = list(data)
+            self.index = first_index(data.values())
+        elif library == "pandas" and hasattr(type(data), "columns"):
+            self.index = data.index
+            self.names = data.columns.tolist()
+            self._in_index = [name for name in self.index.names if name and name not in self.names]
+            self.names += self._in_index
+        elif is_dask(data):
+            raise UnsupportedError("This method takes no Dask input. Call .compute() on it first.")
+        elif library == "pyarrow" and hasattr(data, "column_names"):
+            self.names = list(data.column_names)
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            self.names = list(data.dtype.names)
+        else:
+            import narwhals as nw
+
+            try:
+                data = nw.from_native(data, eager_only=True)
+            except TypeError:
+                raise DataError(
+                    "data must be a pandas or polars DataFrame, an Arrow table or a dict of "
+                    f"columns, not {type(data).__name__}. Collect a lazy frame first."
+                ) from None
+            self.names = list(data.columns)
+        self._data = data
+        self._counts = Counter(self.names)
+
+    @property
+    def own_names(self) -> list[Any]:
+        """Without the levels of an index."""
+        return [name for name in self.names if name not in self._in_index]
+
+    def column(self, name: Any) -> Column:
+        if name not in self._read:
+            if name not in self._counts:
+                raise missing_column(name, self.names)
+            if self._counts[name] > 1:
+                raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
+            indexed = name in self._in_index
+            values = self._data.index.get_level_values(name) if indexed else self._data[name]
+            if isinstance(self._data, Mapping):
+                check_order(str(name), values, self.index)
+            self._read[name] = as_column(str(name), values)
+        return self._read[name]
+
+    def floats(self, names: list[Any]) -> Floats | None:
+        """These columns in one step, if pandas has them as plain floats; else None."""
+        is_frame = self.index is not None and not isinstance(self._data, Mapping)
+        if not is_frame or any(self._counts[each] != 1 or each in self._in_index for each in names):
+            return None
+        part = self._data[names]
+        is_plain = all(isinstance(each, np.dtype) and each.kind == "f" for each in set(part.dtypes))
+        return np.array(part.to_numpy(), float, order="C") if is_plain else None
+
+    def add(self, name: str, values: Any) -> str:
+        """Makes an array available under a name, or a variant of it that is free."""
+        while name in self.names:
+            name += "_"
+        self.names.append(name)
+        self._read[name] = as_column(name, values)
+        return name
+
+    def __len__(self) -> int:
+        if isinstance(self._data, Mapping):
+            first = next(iter(self._data), None)
+            if first is not None and not hasattr(self._data[first], "__len__"):
+                raise DataError(f"{first!r} must be a column of values, not a single one.")
+            return 0 if first is None else len(self._data[first])
+        return len(self._data)
+
+
+def first_index(sources: Iterable[Any]) -> Any:
+    """The index of the first of these that is a pandas Series or DataFrame; else None."""
+    labelled = (each for each in sources if library_of(each) == "pandas" and hasattr(each, "loc"))
+    return next((each.index for each in labelled), None)
+
+
+def check_order(name: str, values: Any, index: Any) -> None:
+    """Warns of a Series or frame that has the data's rows, by their labels, in another order."""
+    own = None if index is None else first_index([values])
+    if own is None or len(own) != len(index) or own.equals(index):
+        return
+    if own.nlevels == index.nlevels and own.isin(index).all() and index.isin(own).all():
+        warn(
+            f"{name} has the same index as the data, but in another order. Rows are matched by "
+            "position, not by index. Give a column's name, or put both in one order.",
+            DataWarning,
+        )
+
+
+def missing_column(name: Any, names: list[Any]) -> DataError:
+    """The error for an absent column, with a guess at why the file was misread."""
+    words = list(map(str, names))
+    hint = suggestion(name, words)
+    unnamed = sum(word.startswith(("Unnamed", "_duplicated")) or not word for word in words)
+    if len(words) <= 2 and any(mark in word for word in words for mark in ";\t|,"):
+        hint = f"It has only {words!r}: read the file with the separator that it uses."
+    elif unnamed > 1 or (len(words) == 1 and str(name) not in words[0]):
+        hint += " If the file has a title above its header, skip that line when reading it."
+    return DataError(f"The data has no column {name!r}. {hint}")
+
+
+def complete_rows(columns: Iterable[Column], n_rows: int, missing: str) -> Indices | None:
+    """The positions at which no column is missing; None if that is all of them."""
+    raises = choice("missing", missing, ("drop", "raise")) == "raise"
+    absent = None
+    for column in columns:
+        if len(column) != n_rows:
+            raise DataError(
+                f"{column.name!r} has {len(column)} values, but the data has {n_rows} rows."
+            )
+        if column.missing is None:
+            continue
+        if raises:
+            raise DataError(
+                f"{column.name!r} is missing in row {np.argmax(column.missing)} (counting from 0). "
+                "Use missing='drop' to leave such rows out."
+            )
+        absent = column.missing if absent is None else absent | column.missing
+    return None if absent is None else np.flatnonzero(~absent)
+
+
+def require_rows(columns: Iterable[Column], n_rows: int, kept: Indices | None) -> None:
+    """Refuses data with nothing left to fit."""
+    if n_rows == 0:
+        raise DataError("The data has no rows.")
+    if kept is not None and len(kept) == 0:
+        counts = {c.name: int(c.missing.sum()) for c in columns if c.missing is not None}
+        worst = max(counts, key=counts.__getitem__)
+        raise DataError(
+            f"No rows are left once missing values and zero weights are dropped: {worst!r} "
+            f"rules out {counts[worst]} of the {n_rows}."
+        )
+
+
+# From this many, pandas hands columns over faster together than one by one.
+MANY_COLUMNS = 10
+
+
+def as_matrix(name: str, values: Any) -> tuple[Array, list[str] | None]:
+    """A two-dimensional array of numbers with NaN where missing, and a frame's column names."""
+    if type(values) is np.ndarray and values.ndim == 2 and values.dtype.kind in "fiub":
+        return values, None
+    if library_of(values) == "scipy" and hasattr(values, "toarray"):
+        return values.toarray(), None
+    if hasattr(values, "columns"):
+        table = Table(values)
+        own = table.own_names
+        return named_columns(table, own), list(map(str, own))
+    if library_of(values) in ("pandas", "polars", "pyarrow"):
+        return as_matrix(name, _filled(as_column(name, values))[:, None])
+    array = values if isinstance(values, np.ndarray) else np.asarray(values, dtype=object)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must be a dense matrix, but has shape {array.shape}.")
+    array = array.reshape(len(array), -1) if array.ndim == 1 and len(array) else array
+    columns = [as_column(f"{name}[:, {k}]", column) for k, column in enumerate(array.T)]
+    return side_by_side(columns, len(values)), None
+
+
+def named_columns(table: Table, names: list[Any]) -> Floats:
+    matrix = table.floats(names) if len(names) >= MANY_COLUMNS else None
+    if matrix is None or (np.abs(matrix) >= LARGEST).any():
+        return side_by_side([table.column(name) for name in names], len(table))
+    return matrix
+
+
+def side_by_side(columns: Sequence[Column], n_rows: int) -> Floats:
+    matrix = np.full((n_rows, len(columns)), np.nan)
+    for out, column in zip(matrix.T, columns):
+        out[:] = _filled(column)
+    return matrix
+
+
+def _filled(column: Column) -> Floats:
+    if column.missing is None:
+        return column.numbers()
+    values = np.full(len(column), np.nan)
+    values[~column.missing] = column.take(np.flatnonzero(~column.missing)).numbers()
+    return values
+
+
+def as_columns(name: str, values: Any) -> Any:
+    """Something to slice by columns. An array, maybe larger than memory, stays as it is."""
+    if is_dask(values):
+        raise UnsupportedError(f"{name} cannot be a Dask collection here. Call .compute() on it.")
+    if hasattr(values, "columns") or len(getattr(values, "shape", ())) != 2:
+        return as_matrix(name, values)[0]
+    return values

@@ -1,0 +1,171 @@
+"""The linear columns of a formula, as plain data that applies to any rows."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semigee._base import limits
+from semigee._base.types import Floats, indices
+from semigee._data.columns.column import Column
+from semigee._data.formula.library import (
+    FactorOptions,
+    contrast_matrix,
+    factor_options,
+    full_rank_products,
+    reference_level,
+)
+from semigee._data.formula.parser import Formula, Variable
+
+# Indicators with more columns than this are kept as codes. Fewer are quicker written out.
+WIDEST_WRITTEN = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One variable's columns in a product.
+
+    A number is its own column. A matrix, and the indicators of a factor's levels, lose the column
+    `dropped` if there is one. Other contrasts are a `matrix` of levels x columns.
+    """
+
+    variable: int
+    names: tuple[str, ...]
+    is_factor: bool = False
+    dropped: int | None = None
+    matrix: Floats | None = None
+
+    def columns(self, values: Floats) -> Floats:
+        """From a variable's values, which for a factor are its codes."""
+        if self.matrix is not None:
+            return self.matrix[indices(values)]
+        if self.is_factor:
+            return self._indicators.take(indices(values), axis=0)
+        if values.ndim == 1:
+            return values[:, None]
+        return values if self.dropped is None else np.delete(values, self.dropped, axis=1)
+
+    @cached_property
+    def _indicators(self) -> Floats:
+        identity = np.eye(len(self.names))
+        return identity if self.dropped is None else np.insert(identity, self.dropped, 0.0, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """Every product of one column from each part. The first part's columns change fastest.
+
+    If it `is_coded`, a row has at most one of its columns, and they are never written out.
+    """
+
+    parts: tuple[Part, ...]
+    is_coded: bool = False
+
+    @classmethod
+    def of(cls, parts: tuple[Part, ...]) -> Product:
+        is_sparse = all(
+            part.matrix is None if part.is_factor else len(part.names) == 1 and part.dropped is None
+            for part in parts
+        )
+        return cls(parts, is_sparse and cls(parts).width > WIDEST_WRITTEN)
+
+    def codes(self, values: Mapping[int, Floats]) -> tuple[Floats, Floats | None]:
+        """Each row's column, or -1; and its value, if there is a number among the parts."""
+        codes: Any = 0.0
+        numbers = []
+        stride = 1
+        for part in self.parts:
+            own = values[part.variable]
+            if not part.is_factor:
+                numbers.append(own.ravel())
+                continue
+            places = np.arange(len(part.names), dtype=float) * stride
+            places = (
+                places if part.dropped is None else np.insert(places, part.dropped, -self.width)
+            )
+            codes = codes + places[indices(own)]
+            stride = stride * len(part.names)
+        return np.maximum(codes, -1), functools.reduce(np.multiply, numbers) if numbers else None
+
+    @property
+    def width(self) -> int:
+        return math.prod(len(part.names) for part in self.parts)
+
+    @property
+    def names(self) -> list[str]:
+        choices = itertools.product(*(part.names for part in reversed(self.parts)))
+        return [":".join(reversed(names)) for names in choices]
+
+    def columns(self, values: Mapping[int, Floats]) -> Floats:
+        first, *rest = (part.columns(values[part.variable]) for part in self.parts)
+        for columns in rest:
+            first = (columns[:, :, None] * first[:, None, :]).reshape(len(first), -1)
+        return first
+
+
+def code_terms(
+    formula: Formula, evaluated: Sequence[Column], levels: Mapping[int, tuple[Any, ...]]
+) -> tuple[tuple[Product, ...], ...]:
+    """The products that give each term its columns, without repeating what others span."""
+    used = {k for term in formula.terms for k in term}
+    options = {k: options_of(formula.variables[k]) for k in used & levels.keys()}
+    spanning = {k for k, each in options.items() if each.spans_intercept}
+    spanning |= {k for k in used if _sums_to_one(evaluated[k])}
+    structure = full_rank_products(formula.terms, formula.intercept, frozenset(spanning))
+
+    def width(k: int, reduced: bool) -> int:
+        return len(levels.get(k) or evaluated[k].fields or "1") - reduced
+
+    total = sum(math.prod(width(*part) for part in parts) for term in structure for parts in term)
+    limits.check("Columns", total, limits.COLUMNS, "Merge levels or drop interactions.")
+
+    @functools.cache
+    def part(k: int, reduced: bool) -> Part:
+        label = formula.variables[k].label
+        fields = evaluated[k].fields
+        if k in levels:
+            return factor_part(k, label, levels[k], options[k], reduced)
+        if fields is None:
+            return Part(k, (label,))
+        return Part(
+            k, tuple(f"{label}[{f}]" for f in fields[reduced:]), dropped=0 if reduced else None
+        )
+
+    return tuple(
+        tuple(Product.of(tuple(part(*each) for each in parts)) for parts in term)
+        for term in structure
+    )
+
+
+def options_of(variable: Variable) -> FactorOptions:
+    if variable.options is None:
+        return FactorOptions()
+    return factor_options(variable.options, variable.label)
+
+
+def _sums_to_one(column: Column) -> bool:
+    """A complete spline basis, such as cr() gives, holds the constant."""
+    return (
+        column.fields is not None
+        and len(column) > 0
+        and np.allclose(column.values.sum(axis=1), 1, 0, 1e-9)
+    )
+
+
+def factor_part(
+    k: int, label: str, levels: tuple[Any, ...], options: FactorOptions, reduced: bool
+) -> Part:
+    reference = reference_level(options.contrasts, levels, label)
+    if reference is None and len(levels) > reduced:
+        matrix, names = contrast_matrix(options.contrasts, levels, reduced, label)
+        return Part(k, tuple(names), True, matrix=matrix)
+    dropped = (reference or 0) if reduced else None
+    names = [f"{label}[{'T.' * reduced}{level}]" for j, level in enumerate(levels) if j != dropped]
+    return Part(k, tuple(names), True, dropped)

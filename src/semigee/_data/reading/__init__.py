@@ -1,0 +1,1 @@
+"""Readers, which turn a table or arrays into rows."""

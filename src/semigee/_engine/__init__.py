@@ -1,0 +1,1 @@
+"""Estimating equations, their solution, and the choice of covariance and smoothness."""

@@ -1,0 +1,274 @@
+"""One set of estimating equations, passes over the data to evaluate them, and their solution."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from semigee._base.errors import Note
+from semigee._base.families import MeanVariance
+from semigee._base.threads import TASK_OPERATIONS, fork_join, in_order, threads_for
+from semigee._base.types import Floats, Indices, indices
+from semigee._core.accumulate import chunk_sums, unpack
+from semigee._core.linalg import inverse
+from semigee._core.problem import Problem
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Layout, Rows
+from semigee._terms.basis import Basis
+from semigee.cov._interface import Covariance
+
+# Chunks depend on the data alone and are added in order, so threads do not change the bits.
+CHUNK_ROWS = 8192
+MOST_CHUNKS = 64
+CHUNK_DOUBLES = 1 << 24
+
+
+# How weights on one side enter the moments. See problem.pxd.
+Weighting: TypeAlias = Literal["sampled", "planned"] | None
+
+
+class RowValues(NamedTuple):
+    """By row. `slope` is the derivative of the mean in eta over the sd, and `precision` 1 / sd."""
+
+    eta: Floats
+    mean: Floats
+    slope: Floats
+    precision: Floats
+    pearson: Floats
+
+
+class Sums(NamedTuple):
+    """With D the whitened columns and r the whitened residuals: D'D, D'r, r'r, and the sum over
+    clusters of the outer products of their D'r."""
+
+    information: Floats
+    score: Floats
+    squares: float
+    meat: Floats
+
+    @classmethod
+    def of(cls, cross: Floats, meat: Floats) -> Sums:
+        width = len(meat)
+        return cls(cross[:width, :width], cross[:width, width], float(cross[width, width]), meat)
+
+    @property
+    def are_finite(self) -> bool:
+        return math.isfinite(self.squares) and bool(np.isfinite(self.information).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """A free `covariance` is one whose moments the core estimates along with the coefficients.
+
+    `average` is the response's, and `sizes` the cluster sizes if sums by size are wanted.
+    Without a `weighting`, the rows' sampling weights are ignored.
+    """
+
+    basis: Basis
+    family: MeanVariance
+    covariance: Covariance
+    average: float = 0.0
+    sizes: Indices | None = None
+    weighting: Weighting = None
+    firth: bool = False
+
+    def problem(self, rows: Rows) -> Problem:
+        variances = self.covariance.variances(rows.layout)
+        return Problem(
+            self.basis.columns(rows),
+            self.covariance.whitener(rows.layout),
+            self.family.codes,
+            rows.y,
+            rows.weights if variances is None else rows.reweighted(1 / variances).weights,
+            rows.offset,
+            self.average,
+            self.covariance.is_free,
+            self.family.has_free_dispersion,
+            self.sizes,
+            (None, "sampled", "planned").index(self.weighting),
+            rows.sampling if self.weighting else None,
+            self.firth,
+        )
+
+    def template(self) -> Problem:
+        """A problem without rows, to tell a solver the shape of remote ones."""
+        x = np.empty((0, len(self.basis.linear.centre)))
+        return self.problem(
+            Rows(x, defaultdict(lambda: np.empty(0)), Layout.singletons(0), sampling=np.empty(0))
+        )
+
+    def row_values(self, rows: Rows, coefficients: Floats) -> RowValues:
+        return RowValues(
+            *(replace(self, weighting=None) if self.weighting else self)
+            .problem(rows)
+            .rows(coefficients)
+        )
+
+    def under(self, covariance: Covariance) -> Equations:
+        return replace(self, covariance=covariance, sizes=None)
+
+    def inverse(self, information: Floats) -> Floats:
+        """Of the information of these equations; NaN if it is singular."""
+        if not self.weighting:
+            return inverse(information)
+        try:
+            return np.linalg.inv(information)
+        except np.linalg.LinAlgError:
+            return np.full_like(information, np.nan)
+
+
+def chunk_bounds(layout: Layout, basis: Basis) -> Indices:
+    """The first cluster of each chunk, and the end of the last."""
+    # Coded columns cost a row little, but each chunk has to clear and add up all their sums.
+    size = (basis.width + 4) ** 2
+    work = layout.n_rows * (basis.width - basis.linear.coded_width + 4) ** 2
+    count = min(
+        layout.n_rows // CHUNK_ROWS,
+        MOST_CHUNKS,
+        CHUNK_DOUBLES // size,
+        max(work // (400 * size), 2),
+    )
+    count = max(count, math.ceil(work / TASK_OPERATIONS))
+    if count < 2:
+        return indices([0, layout.n_clusters])
+    cuts = np.arange(count + 1, dtype=np.int64) * layout.n_rows // count
+    return indices(np.unique(layout.starts.searchsorted(cuts)))
+
+
+def sums_by_chunk(
+    problem: Problem, point: Floats, bounds: Indices, threads: int | None
+) -> Iterator[Floats]:
+    """The sums of each chunk, in order. Only small ones are held all at once."""
+    if len(bounds) == 2:
+        return iter(chunk_sums(problem, point, bounds))
+    pairs = [bounds[k : k + 2] for k in range(len(bounds) - 1)]
+    mapper = fork_join if len(bounds) * len(point) ** 2 < CHUNK_DOUBLES else in_order
+    return (sums[0] for sums in mapper(partial(chunk_sums, problem, point), pairs, threads))
+
+
+def local_passes(
+    rows: Rows, problem: Problem, basis: Basis, threads: int | None
+) -> Callable[[Floats], Floats]:
+    bounds = chunk_bounds(rows.layout, basis)
+    threads = threads_for(len(rows), threads)
+    return lambda point: functools.reduce(
+        operator.iadd, sums_by_chunk(problem, point, bounds, threads)
+    )
+
+
+def pass_at_point(rows: Rows, equations: Equations, point: Floats) -> Floats:
+    return local_passes(rows, equations.problem(rows), equations.basis, 1)(point)
+
+
+def _pass_at(
+    rows: Rows,
+    equations: Equations,
+    coefficients: Floats,
+    threads: int | None,
+    with_meat: bool,
+    bread: Floats | None,
+) -> Floats:
+    problem = equations.problem(rows)
+    return local_passes(rows, problem, equations.basis, threads)(
+        problem.point(coefficients, with_meat, bread)
+    )
+
+
+def evaluate(
+    data: Dataset,
+    equations: Equations,
+    coefficients: Floats,
+    threads: int | None = 1,
+    with_meat: bool = True,
+    bread: Floats | None = None,
+) -> Sums:
+    """One pass over the data. The score has any term of Firth's only if the `bread` is given."""
+    return Sums.of(
+        *unpack(
+            data.total(_pass_at, equations, coefficients, threads, with_meat, bread),
+            equations.basis.width,
+            not equations.weighting,
+        )
+    )
+
+
+def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows:
+    """The clusters alone, with their Pearson residuals as the response."""
+    if (
+        equations.family.is_linear
+        and rows.weights is None
+        and equations.covariance.variances(rows.layout) is None
+    ):
+        residuals: Floats = rows.response - equations.basis.columns(rows).times(coefficients)
+        residuals -= 0 if rows.offset is None else rows.offset
+    else:
+        residuals = equations.row_values(rows, coefficients).pearson.copy()
+    return Rows(
+        np.empty((len(rows), 0)),
+        {},
+        rows.layout,
+        residuals,
+        sampling=rows.sampling,
+        is_planned=rows.is_planned,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """`equations` hold the fitted family and covariance, and `posed` what was asked of the core.
+
+    `information` and `meat` are unscaled and leave out the penalty. `df_lost` is taken from the
+    moments' denominators, and `point` restarts the solver from here.
+    """
+
+    data: Dataset
+    equations: Equations
+    posed: Equations
+    coefficients: Floats
+    information: Floats
+    meat: Floats
+    scale: float
+    converged: bool = True
+    n_iter: int = 1
+    penalty: Floats | None = None
+    df_lost: float = 0.0
+    point: Floats | None = None
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def basis(self) -> Basis:
+        return self.equations.basis
+
+    @property
+    def penalized_information(self) -> Floats:
+        return self.information if self.penalty is None else self.information + self.penalty
+
+    def rounding(self) -> float:
+        """The rounding error of the fitted values, in residual standard deviations."""
+        size = abs(float(self.coefficients @ self.information @ self.coefficients))
+        return 1e-14 * (max(size, 0) / max(self.scale * self.data.facts.n_rows, 1e-300)) ** 0.5
+
+    def by_row(self, purpose: str = "") -> RowValues:
+        return self.equations.row_values(self.data.rows(purpose), self.coefficients)
+
+
+def _events(rows: Rows) -> Floats:
+    weights: Any = 1 if rows.weights is None else rows.weights
+    weights = weights if rows.sampling is None else weights * (rows.sampling > 0)
+    return np.array([np.sum(rows.response * weights), np.sum((1 - rows.response) * weights)])
+
+
+def count_events(data: Dataset, family: MeanVariance) -> float:
+    """The events, or if they are fewer the failures. Infinite for a continuous response."""
+    if not family.has_unit_scale:
+        return math.inf
+    events, others = data.total(_events)
+    return float(min(events, others) if family.is_binomial else events)

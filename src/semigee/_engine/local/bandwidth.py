@@ -1,0 +1,165 @@
+"""Chooses a bandwidth, on a least-squares working problem under independence."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from semigee._base.options import Settings, choice, real
+from semigee._base.threads import with_progress
+from semigee._base.types import Floats, Mask, indices
+from semigee._engine.choosing import Trace, fold_count, fold_labels, parabola_minimum
+from semigee._engine.local.plug_in import plug_in_bandwidth
+from semigee._engine.local.problem import CANONICAL, LocalProblem, Window
+
+METHODS = ("cv", "plugin", "ebbs")
+N_CANDIDATES = 18
+EBBS_POINTS = 25
+FOLDS = 5
+
+
+def bandwidth_option(what: str, value: Any, methods: tuple[str, ...] = METHODS) -> float | str:
+    """A positive number, or the name of a method."""
+    if isinstance(value, str):
+        return choice(what, value.replace("-", "").replace("_", ""), methods)
+    if isinstance(value, np.timedelta64) or hasattr(value, "total_seconds"):
+        value = np.timedelta64(value) / np.timedelta64(1, "D")
+    return real(what, value, 0)
+
+
+def choose_bandwidth(
+    method: str, problem: LocalProblem, z: Floats, partial: Floats, settings: Settings
+) -> tuple[float, Trace | None]:
+    """`problem.y` is the working response less a pilot's linear part.
+
+    `partial` is a pilot's partial residual for the first curve.
+    """
+    kernel = problem.window.kernel
+    if method == "plugin":
+        return plug_in_bandwidth(problem.t, partial, kernel), None
+    # The Gaussian kernel has no running sums, so the biweight stands in for it.
+    factor = CANONICAL[kernel] / CANONICAL["biweight"] if kernel == "gaussian" else 1.0
+    if kernel == "gaussian":
+        problem = replace(problem, window=problem.window._replace(kernel="biweight"))
+    candidates = _candidates(problem)
+    if method == "cv":
+        scores = _cross_validation(problem, z, candidates, settings)
+        best = int(np.argmax(scores <= scores.min() * (1 + 1e-9)))
+    else:
+        scores = _empirical_error(problem, candidates)
+        rising = np.flatnonzero(scores[:-1] > scores[1:])
+        best = int(rising[-1]) + 1 if len(rising) else 0
+    chosen = factor * parabola_minimum(candidates, scores, best)
+    return chosen, Trace("bandwidth", factor * candidates[::-1], scores[::-1], chosen)
+
+
+def in_bulk(t: Floats) -> Mask:
+    """The rows that decide a bandwidth: all, unless some lie three interquartile ranges out.
+
+    Then those outside Tukey's inner fences have no say. A narrow window holds a few of them at
+    best, and their wild errors would force a wide one on all the rest.
+    """
+    low, high = np.quantile(t, [0.25, 0.75])
+    beyond = np.maximum(low - t, t - high)
+    has_tail = high > low and beyond.max() > 3 * (high - low)
+    return beyond <= (1.5 * (high - low) if has_tail else np.inf)
+
+
+def _candidates(problem: LocalProblem) -> Floats:
+    """From the whole range down to windows that typically hold just enough values."""
+    distinct = np.unique(problem.t)
+    bulk = problem.t[in_bulk(problem.t)]
+    extent = distinct[-1] - distinct[0]
+    few = min(problem.n_local, len(distinct) - 1)
+    enough = np.median(distinct[few:] - distinct[:-few]) * 0.77
+    narrowest = max(enough, np.ptp(bulk) * max(0.1 * len(bulk) ** -0.25, 4 * few / len(bulk)))
+    return np.geomspace(1.03 * extent, min(narrowest, extent / 1.5), N_CANDIDATES)
+
+
+def _cross_validation(
+    problem: LocalProblem, z: Floats, candidates: Floats, settings: Settings
+) -> Floats:
+    """The weighted mean squared error of held-out clusters.
+
+    A point whose window is too thin keeps its fit from the next larger bandwidth. Leaving out
+    one cluster at a time refits the curves, and keeps the coefficients of all the data.
+    """
+    order = problem.order
+    layout = problem.layout
+    right = np.column_stack([z, problem.y])
+    points = problem.t[order]
+    by = problem.by[order]
+    sorted_right = right[order]
+    root = np.ones(len(order)) if problem.weights is None else np.sqrt(problem.weights[order])
+    cluster = layout.cluster_of_row()[order]
+    n_folds = fold_count(settings.folds or FOLDS, layout.n_clusters)
+    fold = (
+        None if n_folds is None else fold_labels(layout.n_clusters, n_folds, settings.seed)[cluster]
+    )
+    scores = np.zeros(len(candidates))
+    counted = in_bulk(points)
+
+    def residuals(h: float, previous: Floats, **how: Any) -> Floats:
+        levels = problem.at_bandwidth(h).running_sums(right, points, **how)
+        profiled = (sorted_right - np.einsum("nq,nqr->nr", by, levels)) * root[:, None]
+        return np.where(np.isnan(profiled), previous, profiled)
+
+    def error(training: Floats, held_out: Floats) -> float:
+        gram = training.T @ training
+        beta = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-12)[0]
+        return float(np.square(held_out[:, -1] - held_out[:, :-1] @ beta).sum())
+
+    folds = range(n_folds or 1)
+    for held in with_progress(folds, "bandwidth", len(folds), settings.progress):
+        inside = outside = sorted_right * root[:, None]
+        for k, h in enumerate(candidates):
+            if fold is None:
+                members = (cluster, layout.starts, indices(np.argsort(order)))
+                inside = residuals(h, inside)
+                outside = residuals(h, outside, clusters=members)
+                scores[k] = error(inside[counted], outside[counted])
+            else:
+                inside = residuals(h, inside, rows=order[fold != held])
+                scores[k] += error(
+                    inside[counted & (fold != held)], inside[counted & (fold == held)]
+                )
+    return scores / counted.sum()
+
+
+def _empirical_error(problem: LocalProblem, candidates: Floats) -> Floats:
+    """Ruppert's empirical-bias estimate of the mean squared error, with sandwich variances.
+
+    The bias at a bandwidth comes from a line in h^2 through the fits at neighbouring ones. It
+    is too small at large bandwidths, so the minimum to take is the first from below.
+    """
+    nodes = np.unique(np.quantile(problem.t, np.linspace(0.05, 0.95, EBBS_POINTS)))
+    known = np.zeros(len(problem.t))
+    no_z = np.empty((len(problem.t), 0))
+    q = problem.by.shape[1]
+    levels = []
+    variances = []
+    for h in candidates:
+        local = problem.at_bandwidth(h)
+        fit = local.solve(nodes, known, no_z)
+        picks = np.eye(q, local.n_local)
+        terms = local.influence(known, fit, picks, 0.5)
+        levels.append(fit.alpha[:, :q].ravel())
+        variances.append(np.square(terms).sum(axis=2).mean())
+    errors = np.array(variances)
+    for k, h in enumerate(candidates):
+        near = slice(max(k - 2, 0), max(k + 2, 4))
+        slope = np.polyfit((candidates[near] / h) ** 2, np.array(levels[near]), 1)[0]
+        errors[k] += np.mean(slope**2)
+    return errors
+
+
+def narrowest_bandwidth(t: Floats, window: Window) -> float:
+    """Below this, typical windows on a covariate with few values hold no neighbouring value."""
+    spacing = float(np.median(np.diff(np.unique(t))))
+    return (
+        1.5 * spacing * CANONICAL[window.kernel] / CANONICAL["epanechnikov"]
+        if window.kernel == "gaussian"
+        else 1.5 * spacing
+    )

@@ -1,0 +1,258 @@
+"""Local polynomial fits: exact running sums where they apply, and node by node elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semigee._base.errors import BandwidthWarning, DataError, Note
+from semigee._base.families import LEAST_SQUARES, MeanVariance
+from semigee._base.options import choice, whole
+from semigee._base.threads import fork_join, slices, thread_count, threads_for
+from semigee._base.types import Floats, Indices, indices
+from semigee._core.kernel import KERNELS
+from semigee._core.local import LocalEquations
+from semigee._core.smoother import Smoother
+from semigee._data.clustered.rows import Layout
+from semigee.cov._interface import Covariance
+from semigee.cov._serial import INDEPENDENT
+
+# Every distinct value is a node while the rows in all their windows number at most this.
+EXACT_WORK = 4_000_000
+# Otherwise there are this many nodes to a bandwidth, with straight lines between them.
+NODES_PER_BANDWIDTH = 20
+NODE_TASK_ROWS = 20_000_000
+# (R(K) / mu_2(K)^2)^(1/5): bandwidths in these proportions smooth alike.
+CANONICAL = dict(zip(KERNELS, (1.7188, 2.0362, 1.8882, 1.3510, 0.7764)))
+
+
+class Window(NamedTuple):
+    bandwidth: float
+    kernel: str = "epanechnikov"
+    degree: int = 1
+
+    @classmethod
+    def checked(cls, kernel: Any, degree: Any) -> Window:
+        """A window whose bandwidth is still to be set."""
+        return cls(1.0, choice("kernel", kernel, KERNELS), whole("degree", degree, 0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class NodeFit:
+    """`alpha` has the levels and then the slopes per width; `derivative` is its slope in beta."""
+
+    nodes: Floats
+    widths: Floats
+    alpha: Floats
+    derivative: Floats
+
+
+class Interpolation(NamedTuple):
+    """Linear interpolation from sorted nodes to points."""
+
+    left: Indices
+    right: Indices
+    share: Floats
+
+    @classmethod
+    def of(cls, nodes: Floats, points: Floats) -> Interpolation:
+        right = np.minimum(nodes.searchsorted(points), len(nodes) - 1)
+        left = np.maximum(right - 1, 0)
+        span = nodes[right] - nodes[left]
+        share = np.divide(points - nodes[left], span, out=np.ones(len(points)), where=span > 0)
+        return cls(left, right, np.clip(share, 0, 1))
+
+    def __call__(self, values: Floats) -> Floats:
+        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
+        left = values.take(self.left, axis=0)
+        right = values.take(self.right, axis=0)
+        left *= 1 - share
+        right *= share
+        return np.add(left, right, out=left)
+
+    def transposed(self, values: Floats, n_nodes: int) -> Floats:
+        flat = values.reshape(len(values), -1)
+        sums = [
+            np.bincount(self.left, (1 - self.share) * column, n_nodes)
+            + np.bincount(self.right, self.share * column, n_nodes)
+            for column in flat.T
+        ]
+        return np.stack(sums, axis=1).reshape(n_nodes, *values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class LocalProblem:
+    """Rows in cluster order, regressed on `by` within windows of `t`."""
+
+    name: str
+    t: Floats
+    by: Floats
+    y: Floats
+    weights: Floats | None
+    layout: Layout
+    window: Window
+    family: MeanVariance = LEAST_SQUARES
+    covariance: Covariance = INDEPENDENT
+    symmetric: bool = True
+    threads: int | None = 1
+    order: Indices = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+
+    def __post_init__(self) -> None:
+        if not len(self.order):
+            object.__setattr__(self, "order", indices(np.argsort(self.t)))
+
+    @property
+    def has_running_sums(self) -> bool:
+        plain = self.family.is_linear and self.covariance.is_independent
+        return plain and self.window.kernel != "gaussian"
+
+    @property
+    def n_local(self) -> int:
+        return self.by.shape[1] * (self.window.degree + 1)
+
+    def at_bandwidth(self, bandwidth: float) -> LocalProblem:
+        return replace(self, window=self.window._replace(bandwidth=bandwidth))
+
+    @cached_property
+    def _arranged(self) -> tuple[Any, ...]:
+        """Which rows the core gets, then their t, by, y, weights, order and cluster.
+
+        Without a correlation they go in the order of t, so that a window is one run in memory.
+        """
+        arrays = self.t, self.by, self.y, self.weights
+        if not self.covariance.is_independent:
+            return slice(None), *arrays, self.order, self.layout.cluster_of_row()
+        ordered = (None if each is None else each.take(self.order, axis=0) for each in arrays)
+        return (
+            self.order,
+            *ordered,
+            np.arange(len(self.t), dtype=np.int64),
+            self.layout.cluster_of_row()[self.order],
+        )
+
+    def _equations(self, known: Floats) -> LocalEquations:
+        rows, t, by, y, weights, order, clusters = self._arranged
+        whitener = self.covariance.whitener(self.layout)
+        _, kernel, degree = self.window
+        arrays = (t, by, y, weights, known[rows], order, clusters)
+        return LocalEquations(whitener, self.family.codes, *arrays, kernel, degree, self.symmetric)
+
+    def influence(self, known: Floats, fit: NodeFit, picks: Floats, power: float) -> Floats:
+        """Each cluster's term in picks @ alpha (nodes x picks x clusters)."""
+        return self._equations(known).influence(fit.nodes, fit.widths, fit.alpha, picks, power)
+
+    def transposed(self, known: Floats, fit: NodeFit, loads: Floats) -> Floats:
+        """The derivative, in each response, of the rows' local levels times their `loads`."""
+        at_nodes = Interpolation.of(fit.nodes, self.t).transposed(loads, len(fit.nodes))
+        found = np.empty((len(self.t), loads.shape[2]))
+        found[self._arranged[0]] = self._equations(known).transposed(
+            fit.nodes, fit.widths, fit.alpha, at_nodes
+        )
+        return found
+
+    def nodes_for(self, points: Floats, density: int = NODES_PER_BANDWIDTH) -> Floats:
+        """The distinct points, or if that is too much work a subset that is dense enough."""
+        distinct = np.unique(points)
+        h = self.window.bandwidth
+        reach = h * (8.5 if self.window.kernel == "gaussian" else 1)
+        if len(distinct) * len(self.t) <= EXACT_WORK:
+            return distinct
+        sample = distinct[:: len(distinct) // 1000 + 1]
+        t = self.t[self.order]
+        inside = t.searchsorted(sample + reach, "right") - t.searchsorted(sample - reach)
+        if inside.mean() * len(distinct) <= EXACT_WORK:
+            return distinct
+        spacing = min(h, distinct[-1] - distinct[0]) / density
+        jumps = np.diff(np.floor((distinct - distinct[0]) / spacing)) if spacing else np.empty(0)
+        return distinct[np.append(True, jumps > 0) | np.append(jumps > 1, True)]
+
+    def solve(
+        self,
+        nodes: Floats,
+        known: Floats,
+        z: Floats,
+        alpha: Floats | None = None,
+        widths: Floats | None = None,
+    ) -> NodeFit:
+        """The local fits at the nodes, from `alpha`, widening windows where they have none."""
+        widths = np.full(len(nodes), self.window.bandwidth) if widths is None else widths.copy()
+        alpha = (
+            np.zeros((len(nodes), self.n_local)) if alpha is None else np.array(alpha, order="C")
+        )
+        count = thread_count(threads_for(len(self.t) * len(nodes) // 20, self.threads))
+        # A helper thread cannot be interrupted, so its parts must be short.
+        most = len(nodes) if count == 1 else max(NODE_TASK_ROWS // len(self.t), 8)
+        parts = slices(len(nodes), min(-(-len(nodes) // count), most))
+
+        z = np.ascontiguousarray(z[self._arranged[0]])
+
+        idle: list[LocalEquations] = []
+
+        def solve_part(part: slice) -> Floats:
+            try:
+                equations = idle.pop()
+            except IndexError:
+                equations = self._equations(known)
+            found = equations.solve(nodes[part], widths[part], alpha[part], z)
+            idle.append(equations)
+            return found
+
+        derivatives = [
+            np.empty((0, self.n_local, z.shape[1])),
+            *fork_join(solve_part, parts, count),
+        ]
+        if np.isnan(alpha).any():
+            where = nodes[np.argmax(np.isnan(alpha[:, 0]))]
+            raise DataError(
+                f"The local fit at {self.name} = {where:g} has no solution at any bandwidth: its "
+                "terms are collinear there, or predict the response perfectly."
+            )
+        return NodeFit(nodes, widths, alpha, np.concatenate(derivatives))
+
+    def least_squares(self, right: Floats, at: Floats | None = None) -> tuple[Floats, int]:
+        """Local levels of each column (points x by x columns), and how many windows were widened.
+
+        `at` is by default the rows' own t. Thin windows go to the node solver.
+        """
+        order = self.order if at is None else np.argsort(at)
+        points = self.t if at is None else at
+        levels = np.full((len(points), self.by.shape[1], right.shape[1]), np.nan)
+        if self.has_running_sums:
+            levels[order] = self.running_sums(right, points[order])
+        thin = np.flatnonzero(np.isnan(levels[:, 0, 0]))
+        if not len(thin):
+            return levels, 0
+        nodes = self.nodes_for(points[thin])
+        fit = self.solve(nodes, np.zeros(len(self.t)), right)
+        levels[thin] = Interpolation.of(nodes, points[thin])(-fit.derivative[:, : self.by.shape[1]])
+        return levels, int((fit.widths > self.window.bandwidth).sum())
+
+    def running_sums(
+        self, right: Floats, points: Floats, rows: Indices | None = None, clusters: Any = None
+    ) -> Floats:
+        """At sorted points, from the sorted `rows` (by default all). NaN where a window is thin."""
+        rows = self.order if rows is None else rows
+        constant = clusters is None and self.by.shape[1] == 1 and (self.by == 1).all()
+        by = None if constant else self.by.take(rows, axis=0)
+        weights = None if self.weights is None else self.weights[rows]
+        t = self.t[rows]
+        right = right.take(rows, axis=0)
+
+        def levels(part: slice) -> Floats:
+            own = None if clusters is None else (clusters[0][part], *clusters[1:])
+            return Smoother(t, by, right, weights, *self.window).levels(points[part], own)
+
+        # The split depends on the data alone, so that threads do not change the bits.
+        parts = slices(len(points), max(-(-len(points) // 4), 50_000)) or [slice(0, 0)]
+        return np.concatenate(fork_join(levels, parts, self.threads))
+
+
+def widening_notes(count: int, name: str, keyword: str = "bandwidth") -> list[Note]:
+    text = (
+        f"{count} kernel window{'s' * (count > 1)} on {name!r} had too few rows or no finite local "
+        f"fit, and had to be widened. A larger {keyword} avoids this."
+    )
+    return [Note(text, BandwidthWarning)] if count else []

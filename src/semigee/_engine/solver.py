@@ -1,0 +1,225 @@
+"""Solves one set of equations with the core's solver, wherever the rows are."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from semigee._base.errors import BoundaryWarning, DataError, Note, SemigeeError
+from semigee._base.families import MeanVariance
+from semigee._base.options import Settings
+from semigee._base.threads import blas_for
+from semigee._base.types import Floats, Indices
+from semigee._core.problem import Problem
+from semigee._core.solver import STATUSES, Solver
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._engine.diagnosis import (
+    EXACT_FIT,
+    NO_FINITE_ROOT,
+    SEPARATION,
+    boundary_note,
+    explain_singularity,
+    no_valid_mean,
+    stopped_early,
+)
+from semigee._engine.estimating import (
+    CHUNK_ROWS,
+    Equations,
+    Solution,
+    Sums,
+    Weighting,
+    local_passes,
+    pass_at_point,
+)
+from semigee._terms.basis import Basis
+from semigee.cov._interface import Covariance
+
+# Sums by cluster size pay off while there are few sizes, and their matrices are small.
+MOST_SIZES = 32
+SIZE_DOUBLES = 1 << 16
+# With passes this short, a hundred of them can run in one call without delaying Ctrl-C.
+WHOLE_FIT_OPERATIONS = 3e7
+# A large nonlinear fit begins from that of about this many of its rows.
+SAMPLE_ROWS = 12_000
+
+
+def _response_total(rows: Rows) -> float:
+    return float(rows.response.sum())
+
+
+def equations_for(
+    data: Dataset,
+    basis: Basis,
+    family: MeanVariance,
+    covariance: Covariance,
+    weighting: Weighting = None,
+    firth: bool = False,
+) -> Equations:
+    """The equations for this data."""
+    counts = data.facts.counts
+    average = data.total(_response_total) / counts.n_rows
+    return Equations(
+        basis,
+        family,
+        covariance,
+        average,
+        None if weighting else sums_by_size(basis, family, covariance, counts.sizes),
+        weighting,
+        firth,
+    )
+
+
+def sums_by_size(
+    basis: Basis, family: MeanVariance, covariance: Covariance, sizes: Indices
+) -> Indices | None:
+    """The sizes, if the model has sufficient sums by cluster size and they are worth keeping."""
+    applies = family.is_linear and covariance.has_sums_by_size
+    affordable = len(sizes) <= min(
+        MOST_SIZES, SIZE_DOUBLES * (1 + basis.linear.coded_width // 4) // (basis.width + 4) ** 2
+    )
+    return sizes if applies and affordable else None
+
+
+def solve(
+    data: Dataset,
+    equations: Equations,
+    settings: Settings,
+    *,
+    start: Floats | None = None,
+    restrictions: Floats | None = None,
+    from_sample: bool = True,
+) -> Solution:
+    """Under the basis's penalty. `start` is a point or coefficients."""
+    basis = equations.basis
+    facts = data.facts
+    penalty = equations.basis.penalty()
+    if facts.n_rows <= basis.n_effective:
+        raise DataError(
+            f"The model has {basis.n_effective:.0f} coefficients, but only {facts.n_rows} rows are "
+            "left to fit them. Use fewer terms or knots."
+        )
+    problem = equations.problem(data.rows()) if data.is_local else equations.template()
+    if start is not None and len(start) == basis.width:
+        start = problem.point(start)
+    first = _sample_start(data, equations, settings) if start is None and from_sample else start
+    df_lost = settings.ddof * basis.n_effective
+    solver = Solver(
+        problem,
+        settings.tol,
+        settings.max_iter,
+        df_lost,
+        facts.max_size,
+        penalty,
+        first,
+        restrictions,
+    )
+    with blas_for(basis.width):
+        _run(solver, problem, data, equations, settings.threads)
+
+    status = STATUSES[solver.status]
+    if status not in ("converged", "iteration limit") and first is not None:
+        return solve(data, equations, settings, restrictions=restrictions, from_sample=False)
+    if status == "singular":
+        raise explain_singularity(data, basis, penalty)
+    if status == "no valid mean":
+        raise no_valid_mean(equations.family)
+    coefficients, correlation, alternating, dispersion = solver.estimates()
+    covariance = equations.covariance
+    if covariance.is_free:
+        covariance = covariance.from_core(correlation, alternating)
+    fitted = Equations(
+        basis,
+        equations.family.with_dispersion(dispersion),
+        covariance,
+        equations.average,
+        None,
+        equations.weighting,
+        equations.firth,
+    )
+    sums = Sums.of(*solver.last_sums())
+    boundary = boundary_note(data, fitted, coefficients, status == "converged")
+    return Solution(
+        data=data,
+        equations=fitted,
+        posed=equations,
+        coefficients=coefficients,
+        information=sums.information,
+        meat=sums.meat,
+        scale=solver.scale,
+        converged=status == "converged",
+        n_iter=solver.iteration,
+        penalty=penalty,
+        df_lost=df_lost,
+        point=solver.current(),
+        notes=tuple(_notes(solver, equations, dispersion, boundary, settings.max_iter)),
+    )
+
+
+def sample_of(data: Dataset, basis: Basis) -> Dataset | None:
+    """Evenly spaced clusters, if they are far fewer than all and should determine the model."""
+    facts = data.facts
+    step = min(facts.n_rows // max(SAMPLE_ROWS, 200 * basis.width), facts.n_clusters // 500)
+    if step < 8 or not data.is_local:
+        return None
+    rows = data.rows().take_clusters(np.arange(0, facts.n_clusters, step, dtype=np.int64))
+    return Dataset(rows)
+
+
+def _sample_start(data: Dataset, equations: Equations, settings: Settings) -> Floats | None:
+    sample = None if equations.family.is_linear else sample_of(data, equations.basis)
+    if sample is not None:
+        with contextlib.suppress(SemigeeError):
+            quick = replace(settings, tol=1e-3, max_iter=20)
+            found = solve(sample, equations, quick, from_sample=False)
+            return found.point if found.converged and not found.notes else None
+    return None
+
+
+def _run(
+    solver: Solver, problem: Problem, data: Dataset, equations: Equations, threads: int | None
+) -> None:
+    n_rows = data.facts.n_rows
+    width = equations.basis.width
+    if not data.is_local:
+        while not solver.feed(data.total(pass_at_point, equations, solver.current())):
+            pass
+    elif n_rows < 2 * CHUNK_ROWS and (n_rows + width) * width**2 < WHOLE_FIT_OPERATIONS:
+        solver.run_here(problem)
+    else:
+        one_pass = local_passes(data.rows(), problem, equations.basis, threads)
+        while not solver.feed(one_pass(solver.current())):
+            pass
+
+
+def _notes(
+    solver: Solver, equations: Equations, dispersion: float, boundary: Note | None, max_iter: int
+) -> Iterator[Note]:
+    status = STATUSES[solver.status]
+    if boundary:
+        yield boundary
+    elif status == "separation" and not equations.firth:
+        yield SEPARATION
+    elif status != "converged":
+        diverged = equations.firth and solver.iteration < max_iter
+        yield (
+            NO_FINITE_ROOT
+            if diverged and not equations.covariance.is_independent
+            else stopped_early(solver.iteration, max_iter)
+        )
+    elif solver.exact:
+        yield EXACT_FIT
+    if solver.at_boundary:
+        text = (
+            f"The moment estimate of the {equations.covariance.name} correlation is outside the "
+            "region where it is valid and positive definite, and was kept at its boundary."
+        )
+        yield Note(text, BoundaryWarning)
+    if equations.family.has_free_dispersion and dispersion == 0:
+        yield Note(
+            "The negative binomial dispersion is at its boundary of 0: the fit is Poisson.",
+            BoundaryWarning,
+        )

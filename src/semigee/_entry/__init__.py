@@ -1,1 +1,0 @@
-"""The entry points. Each reads its data, runs an estimator and wraps the result."""

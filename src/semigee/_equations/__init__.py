@@ -1,1 +1,0 @@
-"""Drives the core: passes over the data, and the solution of one set of equations."""

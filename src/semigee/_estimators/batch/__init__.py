@@ -1,0 +1,1 @@
+"""Spline GEE from arrays, and for many responses."""

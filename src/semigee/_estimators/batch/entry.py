@@ -1,0 +1,212 @@
+"""Fits one design to many responses, a block of columns at a time."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from semigee._base.errors import DataError, OptionError, announce
+from semigee._base.families import Family, read_family
+from semigee._base.options import known_keywords
+from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
+from semigee._core.lanes import N_LANES
+from semigee._core.linalg import LAPACK_FROM
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.columns.table import (
+    Table,
+    as_columns,
+    as_matrix,
+    check_order,
+    is_dask,
+    named_columns,
+)
+from semigee._data.formula.parser import parse
+from semigee._data.reading.arrays import ArrayReader
+from semigee._data.reading.frames import read_frame
+from semigee._engine.fitting import ModelSpec
+from semigee._engine.smoothness.identify import first_basis
+from semigee._estimators.arguments import read_settings
+from semigee._estimators.batch.fitting import BatchFitter, Outcomes, join
+from semigee._estimators.batch.prepared import Prepared
+from semigee._inference.score_tests import label_of
+from semigee._inference.variance.distributions import two_sided
+from semigee._results.batch import Batch
+from semigee._terms.knots import SortedCovariates
+from semigee.cov._structure import Structure, read_covariance
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@known_keywords
+def gee_many(
+    formula: str,
+    data: Any,
+    responses: Sequence[str],
+    *,
+    groups: Any,
+    time: Any = None,
+    family: str | Family = "gaussian",
+    link: str | None = None,
+    cov: str | Structure = "independence",
+    weights: Any = None,
+    offset: Any = None,
+    sampling_weights: Any = None,
+    se: str = "robust",
+    missing: str = "drop",
+    estimate: str | None = None,
+    firth: bool = False,
+    ddof: int = 1,
+    n_boot: int = 500,
+    tol: float = 1e-8,
+    max_iter: int = 100,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fits one right-hand side to each of many columns, as `Design.fit_many` does for arrays.
+
+    The result has a row for each response and coefficient: `response`, `term`, `estimate`, `se`,
+    `pvalue` and `status`. A response that fails gets its status, and no error.
+
+    Parameters
+    ----------
+    formula
+        With no response, such as `"~ arm + s(t, knots=4)"`.
+    data
+        A pandas or polars frame, an Arrow table, or a dict of columns.
+    responses
+        The names of the columns to fit. Each may have its own missing values.
+    groups, time, family, link, cov, weights, offset, se, missing, estimate, ddof
+        As in `gee`.
+    sampling_weights, firth, n_boot, tol, max_iter, seed, threads, progress
+        As in `gee`.
+
+    Examples
+    --------
+    >>> table = sg.gee_many("~ x + s(t, knots=4)", data, ["y", "treated"], groups="id")
+    >>> table.query("term == 'x'")["estimate"].round(1).abs().tolist()
+    [1.0, 0.0]
+    """
+    settings = read_settings(
+        se=se,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        threads=threads,
+        progress=progress,
+        n_boot=n_boot,
+        folds=None,
+        ddof=ddof,
+        estimate=estimate,
+    )
+    spec = ModelSpec(read_family(family, link), read_covariance(cov), settings, firth=firth)
+    table = Table(data)
+    names = [responses] if isinstance(responses, str) else list(responses)
+    if not names:
+        raise OptionError("responses must name at least one column.")
+    values = named_columns(table, names)
+    roles = {
+        "groups": groups,
+        "time": time,
+        "weights": weights,
+        "offset": offset,
+        "sampling_weights": sampling_weights,
+        "subgroup": spec.covariance.subgroup,
+    }
+    reader, (rows,) = read_frame(
+        [parse(formula, table.names, with_response=False, with_offset=True)],
+        table,
+        roles,
+        spec.family,
+        missing,
+        threads,
+    )
+    dataset = Dataset(rows)
+    terms = reader.encoders[0].terms
+    basis = first_basis(SortedCovariates(dataset), terms, threads)
+    prepared = Prepared(ArrayReader(terms, reader.roles), dataset, basis, missing, threads)
+    tidy = fit_many(prepared, values, spec, False, None).tidy()
+    return tidy.assign(response=np.array(names, dtype=object)[tidy["response"]])
+
+
+# A task is about this many (rows x responses): a few hundredths of a second.
+TASK_CELLS = 200_000
+# Responses are read this many cells at a time, so that a file is read in long runs.
+SLAB_CELLS = 1 << 24
+
+
+def fit_columns(
+    fitter: BatchFitter, responses: Any, threads: int | None, progress: bool | None
+) -> Outcomes:
+    """Fits blocks of the columns on threads. Only a slab of them is in memory at once."""
+    n_rows, n_columns = responses.shape
+    per_task = max(TASK_CELLS // n_rows, 1) if fitter.core else 1
+    if fitter.variance.power or fitter.covariance.is_searched_in_core:
+        per_task = max(per_task // 8, 1)
+    per_task = min(per_task, n_columns // 8 + 1)
+    if fitter.core and per_task > 1:
+        per_task += -per_task % N_LANES
+    per_slab = per_task * max(SLAB_CELLS // (n_rows * per_task), 8)
+
+    def outcomes() -> Iterator[Outcomes]:
+        for columns in slices(n_columns, per_slab):
+            slab = responses[:, columns]
+            slab, _ = as_matrix("Y", np.array(slab) if isinstance(slab, np.memmap) else slab)
+            tasks = [slab[:, task] for task in slices(slab.shape[1], per_task)]
+            yield from in_order(fitter, tasks, threads)
+
+    # Wide models call LAPACK from every thread, which must not start threads of its own.
+    with ONE_BLAS_THREAD if fitter.basis.width >= LAPACK_FROM else contextlib.nullcontext():
+        total = -(-n_columns // per_task)
+        return join(list(with_progress(outcomes(), "responses", total, progress)))
+
+
+def _on_dask(fitter: BatchFitter, responses: Any) -> Outcomes:
+    import dask
+
+    shared = dask.delayed(fitter, traverse=False)
+    rechunked = responses if responses.numblocks[0] == 1 else responses.rechunk({0: -1, 1: "auto"})
+    blocks = [b for b, size in zip(rechunked.to_delayed().ravel(), rechunked.chunks[1]) if size]
+    return join(
+        list(dask.compute(*(dask.delayed(fit_columns)(shared, b, 1, False) for b in blocks)))
+    )
+
+
+def fit_many(
+    prepared: Prepared,
+    responses: Any,
+    spec: ModelSpec,
+    tests: bool,
+    start: Any,
+) -> Batch:
+    remote = is_dask(responses) and hasattr(responses, "numblocks") and responses.ndim == 2
+    check_order("Y", responses, prepared.reader.index)
+    responses = responses if remote else as_columns("Y", responses)
+    n_input = prepared.data.facts.counts.n_input
+    if responses.shape[0] != n_input or not responses.shape[1] > 0:
+        raise DataError(f"Y must be {n_input} rows x responses, but has shape {responses.shape}.")
+    fitter = BatchFitter(prepared, spec, tests, start)
+    announce(fitter.notes())
+    if remote:
+        found = _on_dask(fitter, responses)
+    else:
+        found = fit_columns(fitter, responses, spec.settings.threads, spec.settings.progress)
+    counts: dict[str, Any] = {
+        name: found.pop(name).astype(np.int64) for name in ("status", "n_iter", "nobs", "n_groups")
+    }
+    at_boundary = found.pop("at_boundary").astype(bool)
+    for values in found.values():
+        values[counts["status"] != 0] = np.nan
+    pvalues = two_sided(found["params"], found["bse"], found["df"])[1]
+    return Batch(
+        fitter.names,
+        pvalues=pvalues,
+        at_boundary=at_boundary,
+        tests=tuple(label_of(*key) for key in fitter.tests),
+        **found,
+        **counts,
+    )

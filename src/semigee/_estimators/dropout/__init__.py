@@ -1,0 +1,1 @@
+"""Weighting for dropout."""

@@ -1,0 +1,1 @@
+"""Mean-covariance regression (Leng, Zhang and Pan)."""

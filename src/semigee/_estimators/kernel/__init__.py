@@ -1,0 +1,1 @@
+"""The profile kernel estimators (Fan, Huang and Li; Lin and Carroll)."""

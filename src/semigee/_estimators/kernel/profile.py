@@ -1,0 +1,363 @@
+"""The profile kernel estimators (Fan, Huang and Li; Lin and Carroll).
+
+For given coefficients the curves are local fits. The coefficients then solve an ordinary GEE
+whose columns are the total derivative of the linear predictor: z plus the curves' slope in beta.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from semigee._base.errors import CollinearityError, DataError, Note
+from semigee._base.families import LEAST_SQUARES, MeanVariance
+from semigee._base.options import Settings
+from semigee._base.types import Floats, Indices
+from semigee._core.damping import Damper
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._engine.choosing import Trace, working_residuals
+from semigee._engine.diagnosis import (
+    EXACT_FIT,
+    SEPARATION,
+    boundary_note,
+    first_dependent,
+    no_valid_mean,
+    stopped_early,
+)
+from semigee._engine.estimating import Equations, Solution, evaluate
+from semigee._engine.fitting import ModelSpec, fit_basis
+from semigee._engine.local.bandwidth import choose_bandwidth
+from semigee._engine.local.problem import (
+    Interpolation,
+    LocalProblem,
+    NodeFit,
+    Window,
+    widening_notes,
+)
+from semigee._estimators.kernel.design import KernelDesign
+from semigee._terms.basis import Basis
+from semigee._terms.knots import SortedCovariates
+from semigee._terms.linear import LinearBlock
+from semigee.cov._interface import Covariance
+from semigee.cov._serial import INDEPENDENT
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProfileFit:
+    """`levels` are the local levels at the rows, and `slopes` their derivative in `beta`.
+
+    `solution` is the GEE on the profiled columns, in which beta = to_beta @ coefficients.
+    `nodes` is None if the curves came from running sums.
+    """
+
+    local: LocalProblem
+    beta: Floats
+    known: Floats
+    levels: Floats
+    slopes: Floats
+    nodes: NodeFit | None
+    solution: Solution
+    to_beta: Floats
+    widened: int
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """One data set, ready to be fitted under any window and covariances."""
+
+    design: KernelDesign
+    data: Dataset
+    family: MeanVariance
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        if len(self.rows) <= self.design.kept.shape[1] + 2 * len(self.design.mixing):
+            raise DataError(f"Only {len(self.rows)} rows are left, too few for this model's terms.")
+
+    @property
+    def rows(self) -> Rows:
+        return self.data.rows("A kernel estimator")
+
+    @cached_property
+    def z(self) -> Floats:
+        return self.design.z(self.rows)
+
+    @cached_property
+    def by(self) -> Floats:
+        return self.design.by(self.rows)
+
+    @cached_property
+    def offset(self) -> Floats:
+        return np.zeros(len(self.rows)) if self.rows.offset is None else self.rows.offset
+
+    @cached_property
+    def _local(self) -> LocalProblem:
+        rows = self.rows
+        name = self.design.covariate
+        return LocalProblem(
+            name=name,
+            t=rows.covariates[name],
+            by=self.by,
+            y=rows.response,
+            weights=rows.weights,
+            layout=rows.layout,
+            window=Window(1.0),
+            threads=self.settings.threads,
+        )
+
+    @cached_property
+    def _smoothed(self) -> dict[Window, tuple[Floats, int]]:
+        """The local fits of z and y under the last window, which no covariance changes."""
+        return {}
+
+    def take(self, clusters: Indices) -> Profile:
+        data = Dataset(self.rows.take_clusters(clusters))
+        return replace(self, data=data, settings=self.settings.for_refits)
+
+    @cached_property
+    def pilot(self) -> Solution:
+        """A spline fit under independence, for starting values and the choice of bandwidth."""
+        spec = ModelSpec(self.family, INDEPENDENT, replace(self.settings, tol=1e-7, max_iter=100))
+        basis = self.design.basis
+        covariates = SortedCovariates(self.data)
+        names = [term.name for term in basis.terms.smooths]
+        with contextlib.suppress(CollinearityError, DataError):
+            pilot = fit_basis(
+                self.data, spec, basis.with_counts(dict.fromkeys(names, 3), covariates)
+            )
+            if pilot.converged:
+                return pilot
+        return fit_basis(self.data, spec, basis.with_counts(dict.fromkeys(names, 0), covariates))
+
+    def choose_bandwidth(self, method: str, window: Window) -> tuple[float, Trace | None]:
+        pilot = self.pilot
+        at = pilot.by_row()
+        noise = working_residuals(at.pearson, at.slope)
+        basis = pilot.basis
+        linear_part = (
+            basis.linear_only().columns(self.rows).times(pilot.coefficients[: basis.linear.width])
+        )
+        curves = at.eta - self.offset - linear_part
+        first = basis.blocks[0]
+        own = first.values(pilot.coefficients[basis.spans[0]], self._local.t)
+        partial = noise + own * np.sqrt(np.mean(first.spec.multiplier(self.rows) ** 2))
+        problem = replace(self._local, y=curves + noise, weights=at.slope**2, window=window)
+        return choose_bandwidth(method, problem, self.z, partial, self.settings)
+
+    def fit(
+        self,
+        window: Window,
+        covariance: Covariance = INDEPENDENT,
+        *,
+        local_covariance: Covariance = INDEPENDENT,
+        symmetric: bool = True,
+        variances: Floats | None = None,
+        start: ProfileFit | None = None,
+    ) -> ProfileFit:
+        """`variances` reweight the coefficients' equations, but not the local fits."""
+        family = start.solution.equations.family if start else self.family
+        if family.has_free_dispersion:
+            family = self.pilot.equations.family
+        local = replace(
+            self._local,
+            window=window,
+            family=family,
+            covariance=local_covariance,
+            symmetric=symmetric,
+        )
+        relative = local_covariance.variances(self.rows.layout)
+        if relative is not None:
+            local = replace(local, weights=self.rows.reweighted(1 / relative).weights)
+        rows = self.rows if variances is None else self.rows.reweighted(1 / variances)
+        if local.has_running_sums:
+            return self._least_squares(local, rows, covariance)
+        return self._scoring(local, rows, covariance, start)
+
+    def _solution(
+        self, rows: Rows, slopes: Floats, eta: Floats, family: MeanVariance, covariance: Covariance
+    ) -> tuple[Solution, Floats, Floats]:
+        """The profiled GEE at eta, the map from its coefficients to beta, and its scoring step."""
+        profiled = self.z + np.einsum("nq,nqp->np", self.by, slopes)
+        gram = profiled.T @ profiled / len(rows)
+        p = self.z.shape[1]
+        if p:
+            values, vectors = np.linalg.eigh(gram)
+            if values[0] < 1e-14:
+                raise self.design.collinear(vectors[:, 0])
+        to_beta = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(gram)).T)
+        data = Dataset(replace(rows.with_columns(profiled), offset=eta), self.data.facts)
+        basis = Basis(self.design.basis.terms, LinearBlock.plain(p, to_beta))
+        equations = Equations(basis, family, covariance)
+        sums = evaluate(data, equations, np.zeros(p), self.settings.threads)
+        if not sums.are_finite:
+            raise no_valid_mean(family)
+        fit = Solution(
+            data=data,
+            equations=equations,
+            posed=equations,
+            coefficients=np.zeros(p),
+            information=sums.information,
+            meat=sums.meat,
+            scale=sums.squares,
+        )
+        if p and first_dependent(fit.information) is not None:
+            raise DataError(
+                "The weights or fitted variances are so uneven that the terms cannot be told apart."
+            )
+        return fit, to_beta, np.linalg.solve(fit.information, sums.score)
+
+    def _finish(self, fit: ProfileFit, trouble: Note | None = None) -> ProfileFit:
+        solution = fit.solution
+        at = fit.solution.by_row()
+        df_lost = self.settings.ddof * (self.z.shape[1] + self.by.shape[1])
+        squares = float(np.square(at.pearson).sum())
+        is_exact = squares <= 1e-25 * np.square(at.slope * at.eta).sum()
+        note = boundary_note(solution.data, solution.equations, solution.coefficients, not trouble)
+        note = note or trouble or (EXACT_FIT if is_exact else None)
+        notes = (*widening_notes(fit.widened, self.design.covariate), *([note] if note else []))
+        scale = squares / (len(self.rows) - df_lost)
+        return replace(
+            fit,
+            solution=replace(
+                solution, df_lost=df_lost, scale=scale, converged=not trouble, notes=notes
+            ),
+        )
+
+    def _least_squares(self, local: LocalProblem, rows: Rows, covariance: Covariance) -> ProfileFit:
+        """The closed form: smooth z and y once, and regress what is left."""
+        if local.window not in self._smoothed:
+            self._smoothed.clear()
+            self._smoothed[local.window] = local.least_squares(
+                np.column_stack([self.z, local.y - self.offset])
+            )
+        smoothed, widened = self._smoothed[local.window]
+        slopes = -smoothed[:, :, :-1]
+        beta = np.zeros(self.z.shape[1])
+        for is_last in (False, True):
+            levels = smoothed[:, :, -1] + slopes @ beta
+            known = self.offset + self.z @ beta
+            eta = known + np.einsum("nq,nq->n", self.by, levels)
+            solution, to_beta, step = self._solution(rows, slopes, eta, LEAST_SQUARES, covariance)
+            if not is_last:
+                beta = to_beta @ step
+        return self._finish(
+            ProfileFit(
+                local=local,
+                beta=beta,
+                known=known,
+                levels=levels,
+                slopes=slopes,
+                nodes=None,
+                solution=solution,
+                to_beta=to_beta,
+                widened=widened,
+            )
+        )
+
+    def _start(
+        self, local: LocalProblem, nodes: Floats, start: ProfileFit | None
+    ) -> tuple[Floats, Floats]:
+        """Coefficients and local levels near an earlier fit, or else near the pilot."""
+        alpha = np.zeros((len(nodes), local.n_local))
+        q = self.by.shape[1]
+        if start is not None and start.solution.converged:
+            order = start.local.order
+            alpha[:, :q] = Interpolation.of(start.local.t[order], nodes)(start.levels[order])
+            return start.beta, alpha
+        if local.family.is_linear:
+            return np.zeros(self.z.shape[1]), alpha
+        pilot = self.pilot
+        linear = self.design.basis.linear
+        if not pilot.converged:
+            # Its coefficients are on their way to infinity, so take its first steps only.
+            settings = replace(self.settings, max_iter=2)
+            pilot = fit_basis(self.data, ModelSpec(self.family, INDEPENDENT, settings), pilot.basis)
+        beta = self.design.kept.T @ pilot.coefficients[: linear.width]
+        rest = pilot.by_row().eta - self.offset - self.z @ beta
+        level_fit = replace(
+            local,
+            family=LEAST_SQUARES,
+            covariance=INDEPENDENT,
+            window=local.window._replace(degree=0),
+        )
+        alpha[:, :q] = level_fit.least_squares(rest[:, None], nodes)[0][:, :, 0]
+        return beta, alpha
+
+    def _scoring(
+        self, local: LocalProblem, rows: Rows, covariance: Covariance, start: ProfileFit | None
+    ) -> ProfileFit:
+        """Fisher scoring on beta, solving every local fit at each step."""
+        nodes = local.nodes_for(local.t)
+        settings = self.settings
+        beta, alpha = self._start(local, nodes, start)
+        guess = NodeFit(nodes, np.full(len(nodes), local.window.bandwidth), alpha, np.empty(0))
+        to_rows = Interpolation.of(nodes, local.t)
+        last: Floats = np.zeros(len(beta))
+        damper = Damper()
+        unit_free = local.family.is_unit_free
+        fit = None
+        trouble = stopped_early(settings.max_iter, settings.max_iter)
+        for n_iter in range(1, settings.max_iter + 1):
+            try:
+                fit, step = self._scored(local, rows, covariance, beta, guess, to_rows)
+            except DataError:
+                if fit is None:
+                    raise
+                trouble = SEPARATION if unit_free else stopped_early(n_iter, settings.max_iter)
+                break
+            solution = replace(fit.solution, n_iter=n_iter)
+            found = fit.nodes
+            assert found is not None
+            fit = replace(fit, solution=solution)
+            squares = max(solution.scale, 1e-300)
+            change = math.sqrt(max(float(step @ solution.information @ step), 0) / squares)
+            size = float(np.abs(fit.known).max() + np.abs(fit.levels).max()) * (not unit_free)
+            rounding = 1e-15 * size * math.sqrt(np.square(solution.by_row().slope).sum() / squares)
+            long = unit_free and np.abs(step).max(initial=0) > 1e-3
+            if change <= settings.tol + rounding and not long:
+                return self._finish(fit)
+            if long and change < 1e-5:
+                trouble = SEPARATION
+                break
+            move = damper.length(step, last, change) * fit.to_beta @ step
+            last = step
+            beta = beta + move
+            guess = replace(found, alpha=found.alpha + found.derivative @ move)
+        assert fit is not None
+        separated = unit_free and SEPARATION in self.pilot.notes
+        return self._finish(fit, SEPARATION if separated else trouble)
+
+    def _scored(
+        self,
+        local: LocalProblem,
+        rows: Rows,
+        covariance: Covariance,
+        beta: Floats,
+        guess: NodeFit,
+        to_rows: Interpolation,
+    ) -> tuple[ProfileFit, Floats]:
+        """The curves and the profiled equations at beta, and the scoring step from there."""
+        known = self.offset + self.z @ beta
+        q = self.by.shape[1]
+        found = local.solve(guess.nodes, known, self.z, guess.alpha, guess.widths)
+        levels = to_rows(found.alpha[:, :q])
+        slopes = to_rows(found.derivative[:, :q])
+        eta = known + np.einsum("nq,nq->n", self.by, levels)
+        solution, to_beta, step = self._solution(rows, slopes, eta, local.family, covariance)
+        widened = int((found.widths > local.window.bandwidth).sum())
+        return ProfileFit(
+            local=local,
+            beta=beta,
+            known=known,
+            levels=levels,
+            slopes=slopes,
+            nodes=found,
+            solution=solution,
+            to_beta=to_beta,
+            widened=widened,
+        ), step

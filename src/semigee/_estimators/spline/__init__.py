@@ -1,0 +1,1 @@
+"""Spline GEE (Huang, Zhang and Zhou; Cheng, Zhou and Huang)."""

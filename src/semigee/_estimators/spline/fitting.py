@@ -1,0 +1,116 @@
+"""Spline GEE (Huang, Zhang and Zhou; Cheng, Zhou and Huang): from a first basis to a solution."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from semigee._base.errors import OptionError
+from semigee._base.types import Floats
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._data.reading.reader import Reader
+from semigee._engine.fitting import ModelSpec
+from semigee._engine.local.variance_function import VarianceFunction
+from semigee._engine.smoothness.route import fit_splines
+from semigee._estimators.arguments import starting_values
+from semigee._estimators.spline.model import SplineModel
+from semigee._inference.variance.likelihood import VisitSandwich
+from semigee._inference.variance.sandwich import Sandwich
+from semigee._inference.variance.weighted import WeightedSandwich
+from semigee._terms.basis import Basis
+from semigee._terms.knots import SortedCovariates
+from semigee.cov._serial import INDEPENDENT
+
+
+def spline_model(
+    reader: Reader,
+    data: Dataset,
+    spec: ModelSpec,
+    first: tuple[Basis, SortedCovariates],
+    variance_bandwidth: float | str | None = None,
+    start: Any = None,
+) -> SplineModel:
+    """Chooses the smoothness, and fits. `first` is the basis to begin with, and what places knots.
+
+    A smooth variance is estimated from the independence residuals, and joins the weights.
+    """
+    spec = replace(spec, covariance=spec.covariance.prepared(data.facts))
+    basis, covariates = first
+    spec, weighted = _with_weighting(spec, data)
+    function = None
+    if variance_bandwidth is not None:
+        if spec.weighting:
+            raise OptionError("variance='smooth' does not apply with sampling weights or dropout.")
+        rows = data.rows("variance='smooth'")
+        independent = fit_splines(
+            data, replace(spec, covariance=INDEPENDENT), basis, covariates
+        ).solution
+        function = VarianceFunction.of(
+            rows, basis.terms, independent.by_row().pearson, variance_bandwidth, "epanechnikov"
+        )
+        weighted = weighted.derive(Rows.reweighted, 1 / function(rows))
+        spec = replace(spec, unit_scale=True)
+    found = fit_splines(
+        weighted,
+        spec,
+        basis,
+        covariates,
+        None if start is None else partial(starting_values, start),
+    )
+    return SplineModel(
+        title=SPLINE_TITLE,
+        reader=reader,
+        data=data,
+        sandwich=_sandwich_for(spec)(found.solution, spec.settings),
+        notes=(
+            *found.solution.notes,
+            *(function.notes if function else ()),
+            *spec.covariance.notes(),
+        ),
+        traces=found.traces,
+        variance_function=function,
+        spec=spec,
+        rivals=found.rivals,
+    )
+
+
+def _weight_facts(rows: Rows) -> Floats:
+    return np.array([0.0 if rows.sampling is None else rows.sampling.sum(), rows.is_planned])
+
+
+def _scaled_weights(rows: Rows, factor: float) -> Rows:
+    return replace(rows, sampling=factor * np.asarray(rows.sampling))
+
+
+def _with_weighting(spec: ModelSpec, data: Dataset) -> tuple[ModelSpec, Dataset]:
+    """Sampling weights get a mean of 1, so that a penalty has the meaning that it has without
+    them."""
+    total, planned = data.total(_weight_facts)
+    if not total:
+        return spec, data
+    if (
+        spec.settings.estimate in ("reml", "mgv")
+        or spec.covariance.correlation_part is not spec.covariance
+    ):
+        raise OptionError(
+            "Sampling weights and dropout take a constant variance, and estimate='moments' or "
+            "'ql'. A likelihood with variance='visit' needs no weights for dropout."
+        )
+    if planned:
+        return replace(spec, weighting="planned"), data
+    return replace(spec, weighting="sampled"), data.derive(
+        _scaled_weights, data.facts.n_rows / total
+    )
+
+
+def _sandwich_for(spec: ModelSpec) -> type[Sandwich]:
+    if spec.weighting:
+        return WeightedSandwich
+    return Sandwich if spec.covariance.correlation_part is spec.covariance else VisitSandwich
+
+
+SPLINE_TITLE = "Spline GEE"

@@ -1,1 +1,0 @@
-"""The estimators. Each takes `Rows` and returns what it estimated, with no presentation."""

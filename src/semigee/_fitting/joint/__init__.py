@@ -1,1 +1,0 @@
-"""The joint regression of the mean and the covariance."""

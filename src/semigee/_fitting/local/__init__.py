@@ -1,1 +1,0 @@
-"""Local polynomial fits, their bandwidths, and the variance function that they give."""

@@ -1,1 +1,0 @@
-"""Spline GEE, and the choice of its knots and penalties."""

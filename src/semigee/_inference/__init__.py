@@ -1,0 +1,1 @@
+"""What is inferred from a fitted model: variances, tests, means, forecasts and the bound."""

@@ -1,0 +1,238 @@
+"""Averages a model's means over a population, with some of its inputs set to given values.
+
+With h a row's mean, its average has the gradient g in the parameters. If the rows are a sample,
+cluster i adds a[i] = sum(h - average) / N to its effect g'e[i] through the parameters, so the
+variance gains sum(a a') and the cross term (Graubard and Korn, Predictive margins with survey
+data).
+
+Two cells that differ only in inputs which share no term with the rows' own have predictors that
+differ by a constant. So the rows are encoded once for all such cells.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from semigee._base.errors import DataError
+from semigee._base.types import Floats, Indices
+from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
+from semigee._data.columns.inputs import Encoding
+from semigee._estimators.categorical.expansion import chances
+from semigee._inference.fitted import FittedModel
+from semigee._inference.margins.population import Population
+from semigee._inference.variance.estimand import Estimand
+
+BLOCK_CELLS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`cells` has the value of each set input in each cell, and `offsets` the offset if it is set.
+
+    With `slope_in`, the derivative is averaged instead: by central differences over `step`, which
+    stay within `limits`.
+    """
+
+    encoding: Encoding
+    cells: dict[str, Floats]
+    n_cells: int
+    offsets: Floats | None
+    on_link_scale: bool
+    slope_in: str | None = None
+    step: float = 0.0
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    among: dict[str, Floats] | None = None
+
+    def groups(self) -> list[Indices]:
+        """The cells, by the values of those set inputs that share a term with one that is not."""
+        free = self.cells.keys() - {self.slope_in}
+        coupled = {
+            name for term in self.encoding.couplings if not term <= free for name in term
+        } | {self.slope_in}
+        keys = np.column_stack(
+            [np.zeros(self.n_cells), *(self.cells[name] for name in self.cells if name in coupled)]
+        )
+        labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+
+    def rows(self, values: Mapping[str, Floats], n_rows: int, offset: Floats | None) -> Rows:
+        inputs = self.encoding.inputs
+        columns = {
+            name: inputs[name].as_column(name, np.array(np.broadcast_to(each, n_rows)))
+            for name, each in values.items()
+        }
+        return Rows(
+            *self.encoding.encode(columns, n_rows), Layout.singletons(n_rows), offset=offset
+        )
+
+    def cell_rows(self, population: Population) -> Rows:
+        """The population's first row, in every cell."""
+        first = {name: each[:1] for name, each in population.values.items()}
+        return self.rows(first | self.cells, self.n_cells, self.offsets)
+
+    def sides(self, values: dict[str, Floats]) -> list[tuple[dict[str, Floats], Floats]]:
+        """The values at which a row is evaluated, each with its weight."""
+        if self.slope_in is None:
+            return [(values, np.ones(1))]
+        at = values[self.slope_in]
+        lower = np.maximum(at - self.step, np.minimum(at, self.limits[0]))
+        upper = np.minimum(at + self.step, np.maximum(at, self.limits[1]))
+        return [
+            (values | {self.slope_in: end}, sign / (upper - lower))
+            for end, sign in ((upper, 1), (lower, -1))
+        ]
+
+
+class Totals(NamedTuple):
+    """Over some clusters. Those of `clusters` are of (h - centre for each cell, 1)."""
+
+    gradient: Floats
+    clusters: Floats
+    squares: Floats
+    with_effects: Floats
+
+
+def linearized(model: FittedModel, rows: Rows, request: Request) -> tuple[Floats, Floats, Estimand]:
+    """The linear predictor, its contrast beside its allowance, and the first block of it."""
+    blocks = list(model.predictors(rows, request.among))
+    columns = [
+        each.contrast if each.allowance is None else np.hstack([each.contrast, each.allowance])
+        for each in blocks
+    ]
+    return (
+        np.concatenate([each.value for each in blocks]),
+        columns[0] if len(blocks) == 1 else np.vstack(columns),
+        blocks[0],
+    )
+
+
+def _block(
+    model: FittedModel, part: Population, request: Request, shifts: tuple[Floats, Floats]
+) -> tuple[Floats, Floats]:
+    """Each row's value in each cell, and the sum of their gradients."""
+    if model.categories:
+        return _category_block(model, part, request, shifts)
+    n = len(part)
+    cell_eta, cell_columns = shifts
+    values = np.zeros((n, request.n_cells))
+    gradient = np.zeros(cell_columns.shape)
+    for cells in request.groups():
+        first = cells[0]
+        offset = part.offset if request.offsets is None else np.full(n, request.offsets[first])
+        own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
+        for side, weight in request.sides(own):
+            eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
+            mean = eta[:, None] + (cell_eta[cells] - cell_eta[first])
+            weight = (weight if part.weights is None else weight * part.weights)[:, None]
+            if request.on_link_scale or model.family.link == "identity":
+                slope = np.broadcast_to(weight, (n, 1))
+            else:
+                at = model.family.moments(mean.ravel())
+                mean = at.mean.reshape(n, -1)
+                slope = at.slope.reshape(n, -1) * weight
+            values[:, slice(None) if len(cells) == request.n_cells else cells] += mean * weight
+            gradient[cells] += slope.T @ columns + slope.sum(axis=0)[:, None] * (
+                cell_columns[cells] - cell_columns[first]
+            )
+    return values, gradient
+
+
+def _category_block(
+    model: FittedModel, part: Population, request: Request, shifts: tuple[Floats, Floats]
+) -> tuple[Floats, Floats]:
+    """The same, for the probability of each category in each cell."""
+    n = len(part)
+    k = len(model.categories) - 1
+    cell_eta = shifts[0].reshape(-1, k)
+    cell_columns = shifts[1].reshape(request.n_cells, k, -1)
+    values = np.zeros((n, request.n_cells, k + 1))
+    gradient = np.zeros((request.n_cells, k + 1, cell_columns.shape[2]))
+    for cells in request.groups():
+        first = cells[0]
+        offset = part.offset if request.offsets is None else np.full(n, request.offsets[first])
+        own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
+        for side, weight in request.sides(own):
+            eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
+            for cell in cells:
+                found = chances(model.family, eta.reshape(n, k) + cell_eta[cell] - cell_eta[first])
+                slopes = (found.slopes * weight[:, None, None]).transpose(1, 0, 2)
+                values[:, cell] += found.values * weight[:, None]
+                gradient[cell] += slopes.reshape(k + 1, -1) @ columns + slopes.sum(axis=1) @ (
+                    cell_columns[cell] - cell_columns[first]
+                )
+    return values.reshape(n, -1), gradient.reshape(-1, gradient.shape[2])
+
+
+def cluster_totals(
+    model: FittedModel,
+    population: Population,
+    request: Request,
+    centre: Floats,
+    effects: Floats | None,
+) -> Totals:
+    """`effects` has each cluster's effect on the parameters, if the cross term is wanted."""
+    cell_eta, cell_columns, _ = linearized(model, request.cell_rows(population), request)
+    size = len(centre) + 1
+    width = 0 if effects is None else effects.shape[1]
+    found = Totals(
+        np.zeros((len(centre), cell_columns.shape[1])),
+        np.zeros(size),
+        np.zeros((size, size)),
+        np.zeros((size, width)),
+    )
+    cuts = cuts_by_work(
+        population.layout.starts,
+        max(BLOCK_CELLS // (size + cell_columns.shape[1] * len(model.categories or "1")), 256),
+    )
+    for first, last in itertools.pairwise(cuts):
+        part = population.between(first, last)
+        values, gradient = _block(model, part, request, (cell_eta, cell_columns))
+        weights = np.ones(len(part)) if part.weights is None else part.weights
+        starts = part.layout.starts
+        members = scipy.sparse.csr_array((np.ones(len(part)), np.arange(len(part)), starts))
+        sizes = members @ weights
+        sums = np.column_stack([members @ values - sizes[:, None] * centre, sizes])
+        crossed = np.empty((size, 0)) if effects is None else sums.T @ effects[first:last]
+        found = Totals(*map(np.add, found, (gradient, sums.sum(axis=0), sums.T @ sums, crossed)))
+    return found
+
+
+def first_values(
+    model: FittedModel, population: Population, request: Request
+) -> tuple[Floats, Estimand]:
+    """The first row's values, about which sums keep their digits; and an estimand of the kind."""
+    cell_eta, cell_columns, example = linearized(model, request.cell_rows(population), request)
+    first = replace(population.between(0, 1), weights=None)
+    return _block(model, first, request, (cell_eta, cell_columns))[0][0], example
+
+
+def averaged(found: Totals, centre: Floats, example: Estimand, sampled: bool) -> Estimand:
+    count = found.clusters[-1]
+    width = example.contrast.shape[1]
+    shift = found.clusters[:-1] / count
+    gradient = found.gradient / count
+    if not np.isfinite(shift).all():
+        raise DataError("Some rows have means that the family does not allow, at these values.")
+    extra = None
+    if sampled:
+        to_terms = np.column_stack([np.eye(len(shift)), -shift]) / count
+        extra = to_terms @ found.squares @ to_terms.T
+        if found.with_effects.size:
+            crossed = to_terms @ found.with_effects @ gradient[:, :width].T
+            extra += crossed + crossed.T
+    allowance = None if example.allowance is None else gradient[:, width:]
+    return Estimand(
+        centre + shift,
+        np.ascontiguousarray(gradient[:, :width]),
+        example.source,
+        example.biased,
+        allowance,
+        extra,
+    )

@@ -1,0 +1,174 @@
+"""The rows over which means are averaged, as the values of the model's inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semigee._base import limits
+from semigee._base.errors import UnsupportedError
+from semigee._base.types import Floats
+from semigee._data.clustered.rows import Layout, Rows
+from semigee._data.columns.column import check_datatype
+from semigee._data.columns.inputs import Encoding, Input
+from semigee._data.columns.table import Table, is_dask
+from semigee._data.reading.reader import Arrangement, Complete, Reader
+
+# A column with more distinct values than this gets a grid of GRID_POINTS instead.
+FEW_VALUES = 20
+GRID_POINTS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Rows in clusters. `values` are numbers, or the codes of an input's levels."""
+
+    values: dict[str, Floats]
+    layout: Layout
+    offset: Floats | None = None
+    weights: Floats | None = None
+
+    def __len__(self) -> int:
+        return self.layout.n_rows
+
+    def between(self, first: int, last: int) -> Population:
+        """A run of the clusters."""
+        rows = slice(self.layout.starts[first], self.layout.starts[last])
+        offset, weights = (
+            None if each is None else each[rows] for each in (self.offset, self.weights)
+        )
+        return Population(
+            {name: each[rows] for name, each in self.values.items()},
+            self.layout.between(first, last),
+            offset,
+            weights,
+        )
+
+
+def fitted_population(rows: Rows, encoding: Encoding) -> Population:
+    values = {}
+    for name, source in encoding.inputs.items():
+        found = source.of_rows(rows)
+        if found is None:
+            raise UnsupportedError(f"This fit was stored without its column {name!r}. Give data=.")
+        values[name] = found
+    return Population(values, rows.layout, rows.offset, None if rows.is_planned else rows.sampling)
+
+
+def given_population(
+    data: Any, reader: Reader, encoding: Encoding, fixed: Collection[str], with_offset: bool
+) -> Population:
+    """The complete rows of a table, which need not have the columns that will be `fixed`."""
+    if is_dask(data):
+        raise UnsupportedError("data= cannot be a Dask frame here. Call .compute() on it.")
+    table = Table(data)
+    source = reader.roles.sources.get("groups")
+    names = [name for name in encoding.inputs if name not in fixed]
+    has_groups = all(
+        each in table.names
+        for each in (source if isinstance(source, tuple) else [source or "groups"])
+    )
+    roles = reader.roles.for_new(
+        table,
+        ["groups"] * has_groups
+        + ["offset"] * with_offset
+        + ["sampling_weights"] * (reader.roles.sources.get("sampling_weights") in table.names),
+        {},
+    )
+    complete = Complete.of(table, names, roles, {}, needs_rows=True).resolved(roles)
+    for name in names:
+        if encoding.inputs[name].levels is None:
+            check_datatype(complete.columns[name], encoding.inputs[name].datatype)
+    values = {name: encoding.inputs[name].kept(complete.columns[name]) for name in names}
+    rows = Arrangement.of(complete, 1).rows(np.empty((len(complete), 0)), values, None)
+    layout = rows.layout if has_groups else replace(rows.layout, ids=np.full(len(rows), None))
+    return Population(rows.covariates, layout, rows.offset, rows.sampling)
+
+
+class Extent(NamedTuple):
+    """Of one input. `distinct` is cut short once there are too many to list."""
+
+    weight: float
+    total: float
+    distinct: Floats
+    low: float
+    high: float
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.weight
+
+    def points(self, source: Input) -> Floats:
+        """The values at which means are given by default."""
+        if source.is_factor or len(self.distinct) <= FEW_VALUES:
+            return self.distinct
+        return np.linspace(self.low, self.high, GRID_POINTS)
+
+
+def extent_of(values: Floats, is_factor: bool, weights: Floats | None) -> Extent:
+    distinct = np.unique(values[:1000])
+    if is_factor or len(distinct) <= FEW_VALUES:
+        distinct = np.unique(values)
+    return Extent(
+        len(values) if weights is None else float(weights.sum()),
+        float(values.sum() if weights is None else values @ weights),
+        distinct if is_factor else distinct[: FEW_VALUES + 1],
+        values.min(initial=np.inf),
+        values.max(initial=-np.inf),
+    )
+
+
+def joined(parts: Sequence[Extent]) -> Extent:
+    counts, totals, distinct, lows, highs = zip(*parts)
+    return Extent(
+        sum(counts), sum(totals), np.unique(np.concatenate(distinct)), min(lows), max(highs)
+    )
+
+
+def extents(population: Population, encoding: Encoding) -> dict[str, Extent]:
+    """Of each input, and under "" of the offset."""
+    found = {
+        name: extent_of(values, encoding.inputs[name].is_factor, population.weights)
+        for name, values in population.values.items()
+    }
+    return (
+        found
+        if population.offset is None
+        else found | {"": extent_of(population.offset, False, population.weights)}
+    )
+
+
+def reference_grid(
+    known: Mapping[str, Extent], encoding: Encoding, fixed: Collection[str]
+) -> Population:
+    """Every combination of the other factors, with numbers at their means.
+
+    As in emmeans, a number that takes two values counts as a factor.
+    """
+    points = {
+        name: known[name].distinct
+        if source.is_factor or len(known[name].distinct) == 2
+        else np.array([known[name].mean])
+        for name, source in encoding.inputs.items()
+        if name not in fixed
+    }
+    count = math.prod(map(len, points.values()))
+    limits.check(
+        "Rows of the reference grid",
+        count,
+        limits.GRID_ROWS,
+        "Use over='rows', or fix some factors with at=.",
+    )
+    offset = np.full(count, known[""].mean) if "" in known else None
+    return Population(crossed(points), Layout.singletons(count), offset)
+
+
+def crossed(points: Mapping[str, Floats]) -> dict[str, Floats]:
+    """All combinations. The last column changes fastest."""
+    return dict(
+        zip(points, (each.ravel() for each in np.meshgrid(*points.values(), indexing="ij")))
+    )

@@ -1,0 +1,1 @@
+"""Sampling distributions, and the types of standard error."""

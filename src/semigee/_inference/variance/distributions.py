@@ -1,0 +1,89 @@
+"""Tests, and the distributions to which they are referred."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from semigee._base.stored import reduced_form
+from semigee._base.types import Floats, Indices
+
+
+class TestResult(NamedTuple):
+    """A test of one or more restrictions.
+
+    Attributes
+    ----------
+    statistic
+        The Wald or score statistic, on the chi-squared scale.
+    df
+        The number of restrictions.
+    df_denom
+        The denominator degrees of freedom of its reference; infinite for chi-squared.
+    pvalue
+        The p-value.
+
+    Examples
+    --------
+    >>> fit.wald_test("x = 0, treated = 0").df
+    2
+    """
+
+    statistic: float
+    df: int
+    df_denom: float
+    pvalue: float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced_form(self)
+
+
+def wald_pvalue(
+    statistic: Floats | float, q: Indices | int, bias: Floats | float, df: Floats | float
+) -> Floats:
+    """Hotelling's reference for a covariance with this bias and df; chi-squared if infinite."""
+
+    finite = np.isfinite(df)
+    own = np.where(finite, df, q)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scaled = statistic * np.minimum(bias, 1) * (own - q + 1) / (own * q)
+    return np.where(
+        finite, scipy.special.fdtrc(q, own - q + 1, scaled), scipy.special.chdtrc(q, statistic)
+    )
+
+
+def critical_value(alpha: float, df: Floats | float) -> Floats:
+
+    finite = np.isfinite(df)
+    return -np.where(
+        finite,
+        scipy.special.stdtrit(np.where(finite, df, 1), alpha / 2),
+        scipy.special.ndtri(alpha / 2),
+    )
+
+
+def two_sided(value: Floats, se: Floats, df: Floats | float) -> tuple[Floats, Floats]:
+    """The z or t statistics, and their p-values."""
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        statistic = value / se
+    finite = np.isfinite(df)
+    lower = -np.abs(statistic)
+    tails = scipy.special.ndtr(lower)
+    if finite.any():
+        tails = np.where(finite, scipy.special.stdtr(df, lower), tails)
+    return statistic, 2 * tails
+
+
+def score_result(statistic: float, q: int, n_clusters: int | None) -> TestResult:
+    """Refers a score statistic to chi-squared, or allows for the clusters behind its variance.
+
+    It cannot then exceed their number. For normal scores, its share of that has a beta
+    distribution.
+    """
+    if n_clusters is None:
+        return TestResult(statistic, q, np.inf, float(scipy.special.chdtrc(q, statistic)))
+    pvalue = scipy.special.betaincc(q / 2, (n_clusters - q) / 2, min(statistic / n_clusters, 1))
+    return TestResult(statistic, q, n_clusters - q, float(pvalue))

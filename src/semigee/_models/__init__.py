@@ -1,1 +1,0 @@
-"""Fitted models, which turn each request into an estimand."""

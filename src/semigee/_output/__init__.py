@@ -1,1 +1,0 @@
-"""What users hold: results, their tables and their plots."""

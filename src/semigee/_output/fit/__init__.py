@@ -1,1 +1,0 @@
-"""`Fit`, with its methods grouped by job."""

@@ -1,1 +1,0 @@
-"""Data in: frames, formulas and arrays become sorted, checked `Rows`."""

@@ -1,1 +1,0 @@
-"""Columns from any container, as numbers or as codes of levels."""

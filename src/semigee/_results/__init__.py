@@ -1,0 +1,1 @@
+"""What users are handed: fits, estimates and batches, with their tables and plots."""

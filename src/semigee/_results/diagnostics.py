@@ -1,0 +1,192 @@
+"""Residuals, the influence of clusters, and checks of the covariance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from semigee._base.errors import DataError, SemigeeError, suggestion
+from semigee._base.options import real, whole
+from semigee._base.types import Floats
+from semigee._data.clustered.rows import Layout, Rows, has_id
+from semigee._data.columns.column import from_days
+from semigee._data.columns.inputs import read_points
+from semigee._inference.fitted import FittedModel
+from semigee._results.prediction import FORECAST_ROLES
+from semigee._results.report import labelled
+from semigee.cov._by_visit import VisitVariances
+from semigee.cov._dense import Entries, check_dense, full_matrix
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# In the variogram, a row is paired with at most this many earlier ones.
+NEIGHBOURS = 3000
+
+
+def residuals(model: FittedModel, which: str) -> Floats:
+    """By sorted row: the "mean", or the "raw", "pearson" or "whitened" residuals."""
+    solution = model.solution
+    rows = model.data.rows("Fitted values and residuals")
+    at = model.by_row("Residuals")
+    if which == "whitened":
+        whitener = solution.equations.covariance.whitener(rows.layout)
+        return whitener.apply(at.pearson[:, None].copy())[:, 0] / np.sqrt(solution.scale)
+    if which == "mean":
+        return at.mean.copy()
+    raw = rows.response - at.mean
+    return raw if which == "raw" else raw / np.sqrt(model.family_variances(rows, at.eta))
+
+
+def influence(model: FittedModel) -> pd.DataFrame:
+    solution = model.solution
+    layout = model.data.rows("influence").layout
+    model.require_plain("influence")
+    if not solution.basis.width:
+        raise model.refuse("Without a linear term, influence")
+    effects, leverage = model.sandwich.by_cluster(1.0, "influence")
+    cook = np.einsum("ij,ij->i", effects @ solution.information, effects)
+    changes = model.deletion_effects(effects) @ model.coefficients().contrast.T
+    table = {"size": layout.sizes, "leverage": leverage}
+    table["cooks_distance"] = cook / (leverage.sum() * solution.scale)
+    table |= {f"change[{name}]": column for name, column in zip(model.basis.names, changes.T)}
+    return labelled(table, layout.ids, list(table)).rename_axis("group")
+
+
+def _standardized(model: FittedModel, purpose: str) -> tuple[Rows, Floats, Entries]:
+    """The rows, their residuals over the fitted sd, and the fitted correlations."""
+    parts = model.fitted_parts(purpose)
+    if parts[0].layout.sizes.max() == 1:
+        raise DataError(f"{purpose} needs a cluster with two rows.")
+    at = model.by_row(purpose)
+    sd, entries = model.response_covariance(parts, at.eta)
+    return parts[0], (parts[0].response - at.mean) / sd, entries
+
+
+def variogram(model: FittedModel, bins: int, max_lag: float | None) -> pd.DataFrame:
+    from semigee._core.pairs import variogram_sums
+
+    rows, standardized, entries = _standardized(model, "The variogram")
+    layout = rows.layout
+    clock = rows.layout.clock()
+    bins = whole("bins", bins, 1, 10_000)
+    if max_lag is None:
+        firsts = layout.starts[:-1]
+        lasts = np.minimum(layout.starts[1:] - 1, firsts + NEIGHBOURS)
+        max_lag = float((clock[lasts] - clock[firsts]).max()) or 1.0
+    max_lag = real("max_lag", max_lag, 0)
+    pairs, lags, sample = variogram_sums(
+        layout.starts, clock, standardized, max_lag, bins, NEIGHBOURS
+    )
+    used = pairs > 0
+    covariance = model.covariance
+    sample = sample[used] / pairs[used]
+    lags = lags[used] / pairs[used]
+    pairs = pairs[used]
+    correlation = covariance.at_lags(lags)
+    if correlation is None:
+        check_dense(layout)
+        later, earlier = layout.pairs(diagonal=False)
+        gaps = clock[later] - clock[earlier]
+        slots = np.minimum((gaps / max_lag * bins).astype(int), bins - 1)
+        correlation = (
+            np.bincount(slots, entries(later, earlier) * (gaps <= max_lag), bins)[used] / pairs
+        )
+    scale = model.solution.scale
+    table = {"lag": lags, "sample": scale * sample, "fitted": scale * (1 - correlation)}
+    return labelled(table | {"pairs": pairs.astype(int)}, range(len(lags)), [*table, "pairs"])
+
+
+def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) -> pd.DataFrame:
+    """Equation (16) of Fan, Huang and Li, with the Epanechnikov kernel."""
+    from semigee._core.pairs import surface_sums
+
+    rows, standardized, _ = _standardized(model, "The correlation surface")
+    layout = rows.layout
+    clock = rows.layout.clock()
+    datatype = model.reader.roles.time_type
+    grid = (
+        np.linspace(clock.min(), clock.max(), 25) if at is None else read_points("at", at, datatype)
+    )
+    whole("The number of points", len(grid), 1, 1000)
+    h = real("bandwidth", np.ptp(clock) / 6 or 1.0 if bandwidth is None else bandwidth, 0)
+    products, weights = (
+        surface_sums(layout.starts, clock, values, grid, h, "epanechnikov").ravel()
+        for values in (standardized, np.ones(len(rows)))
+    )
+    s = np.repeat(grid, len(grid))
+    t = np.tile(grid, len(grid))
+    pairs = Layout(
+        2 * np.arange(len(s) + 1, dtype=np.int64),
+        np.arange(len(s)),
+        np.sort([s, t], axis=0).T.ravel(),
+    )
+    try:
+        fitted = model.covariance.entries(pairs)(*pairs.pairs(diagonal=False))
+    except SemigeeError:
+        # The structure exists only at visits, or depends on more than the two times.
+        fitted = np.full(len(s), np.nan)
+    estimate = np.divide(products, weights, out=np.full(len(s), np.nan), where=weights > 0)
+    table = {
+        "s": from_days(s, datatype),
+        "t": from_days(t, datatype),
+        "estimate": estimate,
+        "fitted": fitted,
+    }
+    return labelled(table, range(len(s)), list(table))
+
+
+def covariance_matrix(model: FittedModel, subject: Any) -> pd.DataFrame:
+    if (
+        (isinstance(subject, tuple) or np.ndim(subject) == 0)
+        and not hasattr(subject, "columns")
+        and not isinstance(subject, dict)
+    ):
+        parts = model.fitted_parts("covariance_matrix")
+        ids = parts[0].layout.ids
+        cluster = np.flatnonzero(has_id(ids, subject))
+        if not len(cluster):
+            raise DataError(
+                f"The fit has no cluster {subject!r}. {suggestion(subject, ids[:5000])}"
+            )
+        parts = [part.take_clusters(cluster) for part in parts]
+    else:
+        parts = model.reader.read(subject, FORECAST_ROLES)
+    layout = parts[0].layout
+    if layout.n_clusters != 1:
+        raise DataError(f"Give the rows of one cluster, not of {layout.n_clusters}.")
+    check_dense(layout)
+    sd, entries = model.response_covariance(parts, model.eta(parts[0]))
+    matrix = full_matrix(np.arange(len(sd)), entries, layout) * sd * sd[:, None]
+    times = model.reader.roles.times(layout.clock())
+    return labelled(matrix, times, times)
+
+
+def variance_function(model: FittedModel, at: Any) -> pd.DataFrame:
+    function = model.variance_function
+    covariance = model.covariance
+    if covariance.correlation_part is not covariance:
+        roles = model.reader.roles
+        x = (
+            np.asarray(cast(VisitVariances, covariance).visits)
+            if at is None
+            else read_points("at", at, roles.time_type)
+        )
+        relative = np.asarray(covariance.variances(replace(Layout.singletons(len(x)), time=x)))
+        return labelled(
+            {"x": roles.times(x), "estimate": model.solution.scale * relative},
+            range(len(x)),
+            ["x", "estimate"],
+        )
+    if function is None:
+        raise model.refuse("Without variance='smooth' or 'visit', variance_function")
+    datatype = (
+        model.basis.terms.smooths[0].datatype
+        if function.covariate
+        else model.reader.roles.time_type
+    )
+    x = np.linspace(*function.limits, 100) if at is None else read_points("at", at, datatype)
+    table = {"x": from_days(x, datatype), "estimate": model.solution.scale * function.at(x)}
+    return labelled(table, range(len(x)), list(table))

@@ -1,0 +1,1 @@
+"""Adjusted means, slopes and contrasts, as users see them."""

@@ -1,0 +1,1 @@
+"""The class `Fit`, a part for each kind of request."""

@@ -1,0 +1,111 @@
+"""Lays out results as text, as HTML and as pandas objects."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semigee._base.stored import Stored
+
+WIDTH = 88
+
+
+class Section(NamedTuple):
+    """The first of the `header` titles the column of names."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+def number(value: Any) -> str:
+    """Four significant digits, or more before the point; text as it is."""
+    if not isinstance(value, float):
+        return str(value)
+    if not math.isfinite(value) or value == 0:
+        return f"{value:g}"
+    if not 1e-4 <= abs(value) < 1e7:
+        return f"{value:.3e}"
+    return f"{value:.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+class Summary(str, Stored):
+    """Text that prints as a table, and shows as one in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summary_of(text: str, markup: str) -> Summary:
+    summary = Summary(text)
+    summary._html = markup
+    return summary
+
+
+def report(
+    title: str, facts: Sequence[tuple[str, Any]], sections: Sequence[Section], notes: Sequence[str]
+) -> Summary:
+    sections = [section for section in sections if section.rows]
+    indent = max((len(name) for name, _ in facts), default=0) + 2
+    blocks = [
+        "\n".join([title, *(f"{name + ':':<{indent}}{number(value)}" for name, value in facts)])
+    ]
+    blocks += map(_text_table, sections)
+    blocks += (textwrap.fill(f"Note: {note}", WIDTH, subsequent_indent="  ") for note in notes)
+    parts = [f"<p><b>{html.escape(title)}</b></p>", _html_table(None, facts)]
+    parts += (_html_table(*section) for section in sections)
+    parts += (f"<p>Note: {html.escape(note)}</p>" for note in notes)
+    # These classes stop notebooks from reading dollar signs in names as mathematics.
+    markup = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return summary_of("\n\n".join(blocks), markup)
+
+
+def _text_table(section: Section) -> str:
+    cells = [list(section.header), *([number(cell) for cell in row] for row in section.rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
+    ]
+    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def _html_table(header: Sequence[str] | None, rows: Sequence[Sequence[Any]]) -> str:
+    def line(row: Sequence[Any], tag: str) -> str:
+        name, *rest = (html.escape(number(cell)) for cell in row)
+        cells = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+        return f'<tr><th style="text-align:left">{name}</th>{cells}</tr>'
+
+    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
+    return f"<table>{head}<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+
+
+def level_label(value: Any) -> str:
+    """A level, a time or a date, as briefly as it can be written."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
+    if isinstance(value, np.timedelta64):
+        return f"{value / np.timedelta64(1, 'D'):g} days"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def labelled(values: Any, names: Any, columns: Any = None) -> Any:
+    """A new Series, or with `columns` a new DataFrame."""
+    import pandas as pd
+
+    if columns is None:
+        return pd.Series(values, names, copy=True)
+    return pd.DataFrame(values, names, columns, copy=True)

@@ -1,0 +1,1 @@
+"""A model's terms as blocks of columns."""

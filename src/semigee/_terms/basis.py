@@ -1,0 +1,278 @@
+"""All the columns of a model, as a recipe for any rows, and how their coefficients are reported."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from semigee._base import limits
+from semigee._base.types import Floats
+from semigee._core.columns import Columns
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._data.clustered.terms import SmoothTerm, Terms
+from semigee._terms.block import Block, BlockSpec, Knots
+from semigee._terms.curve import Curve
+from semigee._terms.knots import (
+    SortedCovariates,
+    full_knots,
+    guarded_knots,
+    rule_count,
+    supported_knots,
+    without_slivers,
+)
+from semigee._terms.linear import LinearBlock
+from semigee._terms.tensor import Margin, Tensor, margin_means
+
+# A pilot fit has at least this many knots in each smooth whose smoothness is still open.
+PILOT_KNOTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The fitted coefficients are the linear ones, and then each block's at `spans`.
+
+    `counts` has the knots of each term for which they are cross-validated. `penalties` has the
+    weights that are known so far, and `edf` the effective number of coefficients under them.
+    """
+
+    terms: Terms
+    linear: LinearBlock
+    blocks: tuple[Block, ...] = ()
+    counts: dict[str, int] = field(default_factory=dict)
+    penalties: dict[str, float] = field(default_factory=dict)
+    edf: float | None = None
+    spans: list[slice] = field(init=False)
+    width: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        spans = []
+        width = self.linear.width
+        for block in self.blocks:
+            spans.append(slice(width, width + block.width))
+            width += block.width
+        limits.check("Columns", width, limits.COLUMNS, "Use fewer terms, levels or knots.")
+        object.__setattr__(self, "spans", spans)
+        object.__setattr__(self, "width", width)
+
+    @property
+    def specs(self) -> list[BlockSpec]:
+        return [block.spec for block in self.blocks]
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether one is reported."""
+        return self.linear.intercept and not any(block.spec.absorbs for block in self.blocks)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the reported coefficients."""
+        return ["Intercept"] * self.has_intercept + list(self.terms.names)
+
+    def blocks_of(self, term: SmoothTerm) -> list[int]:
+        return [index for index, spec in enumerate(self.specs) if spec.term.name == term.name]
+
+    @property
+    def n_effective(self) -> float:
+        return self.width if self.edf is None else self.edf
+
+    @property
+    def open_terms(self) -> list[SmoothTerm]:
+        """The terms whose knots are cross-validated, or that are penalized."""
+        return [t for t in self.terms.smooths if t.name in self.counts or t.options.penalized]
+
+    def columns(self, rows: Rows) -> Columns:
+        linear = self.linear
+        curves = [*self.linear.parts(rows), *(block.parts(rows) for block in self.blocks)]
+        return Columns(
+            rows.x, linear.intercept, linear.centre, linear.inverse_scale, linear.rotation, curves
+        )
+
+    def linear_only(self) -> Basis:
+        return Basis(self.terms, self.linear)
+
+    def roughness(self) -> Iterator[tuple[str, Block, slice, Floats]]:
+        """The name of each penalty, its block, that block's span, and its matrix."""
+        for block, span in zip(self.blocks, self.spans):
+            if block.spec.term.options.penalized:
+                for name, matrix in block.roughness().items():
+                    yield name, block, span, matrix
+
+    def penalty(self, weights: Mapping[str, float] | None = None) -> Floats | None:
+        """The penalty matrix under these weights, by default its own."""
+        weights = self.penalties if weights is None else weights
+        if not weights:
+            return None
+        total = np.zeros((self.width, self.width))
+        for name, _, span, matrix in self.roughness():
+            total[span, span] += weights.get(name, 0.0) * matrix
+        return total
+
+    def with_counts(
+        self, counts: Mapping[str, int], covariates: SortedCovariates, guarded: bool = False
+    ) -> Basis:
+        """The terms in `counts` get that many knots and no penalty. The rest stay as they are."""
+        blocks = tuple(
+            build_block(block.spec, covariates, Knots(counts[block.spec.term.name], False, guarded))
+            if block.spec.term.name in counts
+            else block
+            for block in self.blocks
+        )
+        dropped = {name for name, block, _, _ in self.roughness() if block.spec.term.name in counts}
+        penalties = {name: weight for name, weight in self.penalties.items() if name not in dropped}
+        return Basis(
+            terms=self.terms,
+            linear=self.linear,
+            blocks=blocks,
+            counts={name: counts.get(name, count) for name, count in self.counts.items()},
+            penalties=penalties,
+        ).with_edf_of(self)
+
+    def through_values(self, term: SmoothTerm, covariates: SortedCovariates) -> Basis:
+        """With this term as a broken line that has a knot at each of its few values."""
+        blocks = list(self.blocks)
+        for k, block in enumerate(blocks):
+            if block.spec.term.name == term.name:
+                support = covariates.of(
+                    term, None if term.by is None else block.spec.level or 0
+                ).support
+                assert support is not None
+                blocks[k] = Curve(block.spec, without_slivers(np.pad(support[0], 1, "edge"), 1), 1)
+        return replace(self, blocks=tuple(blocks)).with_edf_of(self)
+
+    def with_edf_of(self, other: Basis) -> Basis:
+        """Takes it that the penalties cost as many degrees of freedom here as there."""
+        if not self.penalties or other.edf is None:
+            return self
+        return replace(self, edf=max(other.edf + self.width - other.width, 1.0))
+
+
+def build_block(spec: BlockSpec, covariates: SortedCovariates, knots: Knots) -> Block:
+    return (_surface_block if spec.term.second else _curve_block)(spec, covariates, knots)
+
+
+def _curve_block(spec: BlockSpec, covariates: SortedCovariates, knots: Knots) -> Block:
+    """Without a penalty, automatic knots are thinned until the data supports them."""
+    term = spec.term
+    values = covariates.of(spec.term)
+    if term.options.period or term.options.natural:
+        return Tensor(spec, (Margin.of(term, covariates, knots, spec.level),))
+    own = values if term.by is None else covariates.of(term, spec.level or 0)
+    if knots.count is None or knots.penalized:
+        vector = np.array(full_knots(term, values, knots.count, term.options.degree))
+        degree = term.options.degree
+    elif knots.guarded:
+        vector, degree = guarded_knots(term, values, own, knots.count, spec.name)
+    else:
+        vector, degree = supported_knots(
+            term, values, own, knots.count, term.options.degree, spec.name
+        )
+    observed = own.range if spec.level is not None and own.range[0] < own.range[1] else None
+    return Curve(spec, vector, degree, observed)
+
+
+def _surface_block(spec: BlockSpec, covariates: SortedCovariates, knots: Knots) -> Block:
+    margins = []
+    for term in spec.term.margins:
+        count = term.options.knots if isinstance(term.options.knots, int) else None
+        own = knots if knots.count is not None else Knots(count, term.options.penalty != 0)
+        margin = Margin.of(term, covariates, own, spec.level)
+        margins.append(
+            margin.centred(margin_means(covariates.data, term, margin))
+            if spec.term.options.is_pure
+            else margin
+        )
+    return Tensor(spec, tuple(margins))
+
+
+def pilot_count(term: SmoothTerm, n_rows: int) -> int:
+    """A few knots, which owe nothing to the response."""
+    if term.options.penalized:
+        return 0 if term.second else PILOT_KNOTS
+    return min(max(rule_count(n_rows), PILOT_KNOTS), term.options.max_knots)
+
+
+def basis_to_test(
+    basis: Basis, term: SmoothTerm, count: int, covariates: SortedCovariates
+) -> Basis:
+    """Unless the user gave its knots, the term gets `count` of them and no penalty."""
+    count = 0 if term.second else count
+    given = not term.options.penalized and term.options.knots not in ("auto", "cv")
+    return basis if given else basis.with_counts({term.name: count}, covariates)
+
+
+@dataclass(frozen=True, eq=False)
+class Reporting:
+    """Maps some parameters to the coefficients of (intercept, x) and to the curves' means.
+
+    Both are as fitted, before the curves are centred.
+    """
+
+    basis: Basis
+    linear: Floats
+    means: Floats
+
+    @classmethod
+    def of(cls, basis: Basis, data: Dataset, threads: int | None) -> Reporting:
+        """For the basis's own coefficients."""
+        linear = np.zeros((basis.linear.width, basis.width))
+        means = np.zeros((len(basis.blocks), basis.width))
+        linear[:, : len(linear)] = basis.linear.to_user()
+        for row, block, span in zip(means, basis.blocks, basis.spans):
+            if block.spec.centred:
+                row[span] = block.mean_row(data, threads)
+        return cls(basis, linear, means)
+
+    @cached_property
+    def with_means(self) -> Floats:
+        """The linear coefficients once the curves' means have joined them."""
+        rows = self.linear.copy() if self.basis.blocks else self.linear
+        for spec, mean in zip(self.basis.specs, self.means):
+            if spec.carrier is not None:
+                carried = spec.carrier.nonzero()[0]
+                rows[carried] += spec.carrier[carried, None] * mean
+        return rows
+
+    @property
+    def coefficients(self) -> Floats:
+        """A row for each of the basis's `names`."""
+        return self.with_means[self.basis.linear.intercept - self.basis.has_intercept :]
+
+    def level(self, index: int, intercept: bool = False) -> Floats:
+        """The constant that is added to a fitted curve when it is reported."""
+        specs = self.basis.specs
+        if specs[index].absorbs:
+            return self.with_means[0]
+        if not specs[index].centred:
+            return np.zeros(self.linear.shape[1])
+        if not intercept:
+            return -self.means[index]
+        # The term's own level is the linear predictor where this curve alone is switched on.
+        siblings = [k for k in self.basis.blocks_of(specs[index].term) if specs[k].centred]
+        rows = np.linalg.pinv(np.array([specs[k].carrier for k in siblings]).T)
+        return rows[siblings.index(index)] @ self.with_means - self.means[index]
+
+    def curve(self, index: int, at: Floats, derivative: int, intercept: bool) -> Floats:
+        """Maps the basis's own coefficients to a reported curve."""
+        rows = np.zeros((len(at), self.basis.width))
+        rows[:, self.basis.spans[index]] = self.basis.blocks[index].rows_at(at, derivative)
+        return rows if derivative else rows + self.level(index, intercept)
+
+    def nulls(self, term: SmoothTerm) -> dict[str, Floats]:
+        """What is zero if the term is "zero", and if it is "linear" or "constant"."""
+        found: dict[str, list[Floats]] = {}
+        own = self.basis.blocks_of(term)
+        for index in own:
+            block = self.basis.blocks[index]
+            for null, order in block.null_orders.items():
+                on_block, on_level = block.restrictions(order)
+                rows = np.outer(on_level, self.level(index))
+                rows[:, self.basis.spans[index]] += on_block
+                found.setdefault(null, []).append(rows)
+        stacked = {
+            null: np.vstack(parts) for null, parts in found.items() if len(parts) == len(own)
+        }
+        return {null: rows for null, rows in stacked.items() if len(rows)}

@@ -1,0 +1,131 @@
+"""One B-spline curve of a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semigee._base.threads import by_block
+from semigee._base.types import Floats
+from semigee._core.splines import Spline, totals
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._terms.block import Block
+from semigee._terms.knots import follows_covariate, spline_columns
+
+# On knots that follow the covariate, each difference is divided by this power of its largest
+# weight. At 0 the penalty is on the derivative in the covariate's units, which is too stiff where
+# the values crowd. At 1 it is as if on their ranks, which lets a sparse tail wander.
+RANK_SHARE = 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Block):
+    """f(x) = by_scale * sum over j of c[j] B[j](x), continued in a line beyond the end knots.
+
+    `knots` has n + degree + 1 entries for n B-splines, with degree + 1 at each end. The
+    coefficients are c, less c[0] = 0 if the curve is anchored (de Boor, A Practical Guide to
+    Splines). `observed` is the range of one level's rows, and `means` keeps that of each B-spline.
+    """
+
+    knots: Floats
+    degree: int
+    observed: tuple[float, float] | None = None
+    means: list[Floats] = field(default_factory=list)
+
+    @property
+    def n_splines(self) -> int:
+        return len(self.knots) - self.degree - 1
+
+    @property
+    def width(self) -> int:
+        return self.n_splines - self.spec.anchored
+
+    @property
+    def interior(self) -> Floats:
+        return self.knots[self.degree + 1 : self.n_splines]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return float(self.knots[0]), float(self.knots[-1])
+
+    @property
+    def drawn_range(self) -> tuple[float, float]:
+        return self.observed or self.limits
+
+    def describe(self) -> str:
+        lowered = f" of degree {self.degree}" * (self.degree < self.spec.term.options.degree)
+        return super().describe() + lowered
+
+    def parts(self, rows: Rows) -> tuple[Any, ...]:
+        spec = self.spec
+        return (
+            Spline(self.knots, self.degree, spec.anchored),
+            rows.covariates[spec.term.covariate],
+            rows.covariates[spec.term.by] if spec.term.by else None,
+            -1 if spec.level is None else spec.level,
+            spec.by_scale,
+        )
+
+    def rows_at(self, at: Floats, derivative: int = 0) -> Floats:
+        spline = Spline(self.knots, self.degree, self.spec.anchored, derivative)
+        return spline_columns(spline, at).dense(0, len(at)) * self.spec.by_scale
+
+    def values(self, coefficients: Floats, at: Floats) -> Floats:
+        spline = Spline(self.knots, self.degree, self.spec.anchored)
+        return spline_columns(spline, at).times(coefficients * self.spec.by_scale)
+
+    def mean_row(self, data: Dataset, threads: int | None) -> Floats:
+        if not self.means:
+            if self.spec.term.options.center == "integral":
+                sums = self.knots[self.degree + 1 :] - self.knots[: self.n_splines]
+            else:
+                sums = data.total(_totals, self, threads)
+            self.means.append(sums / sums.sum())
+        return self.means[0][self.spec.anchored :] * self.spec.by_scale
+
+    def differences(self, order: int) -> Floats:
+        """Maps c to the coefficients of the `order`-th derivative, in units of the knot spacing.
+
+        On evenly spaced knots these are plain differences away from the ends. Whatever the
+        knots, exactly the polynomials of lower degree are mapped to zero.
+        """
+        knots = self.knots
+        matrix = np.eye(self.n_splines)
+        spacing = (knots[-1] - knots[0]) / (len(self.interior) + 1)
+        for k in range(1, order + 1):
+            spans = (knots[self.degree + 1 : len(knots) - k] - knots[k : self.n_splines]) / spacing
+            # A span is empty where repeated knots allow a jump, and that jump counts in full.
+            factors = max(self.degree + 1 - k, 1) / np.where(spans > 0, spans, 1)
+            matrix = np.diff(matrix, axis=0) * factors[:, None]
+        return matrix
+
+    @cached_property
+    def _roughness(self) -> Floats:
+        options = self.spec.term.options
+        differences = self.differences(min(options.order, self.degree + 1))
+        if follows_covariate(options) and len(differences):
+            sizes = np.abs(differences).max(axis=1)
+            differences = differences / ((sizes / 2) ** RANK_SHARE)[:, None]
+        differences = differences[:, self.spec.anchored :]
+        return differences.T @ differences
+
+    def roughness(self) -> dict[str, Floats]:
+        return {self.spec.name: self._roughness}
+
+    def restrictions(self, order: int) -> tuple[Floats, Floats]:
+        differences = self.differences(order)
+        return differences[:, self.spec.anchored :] * self.spec.by_scale, differences.sum(
+            axis=1
+        ) * (not order)
+
+
+def _totals(rows: Rows, curve: Curve, threads: int | None) -> Floats:
+    """The sum of each B-spline over the curve's rows. They add up to the number of rows."""
+    _, x, by, level, _ = curve.parts(rows)
+    parts = (Spline(curve.knots, curve.degree), x, None if level < 0 else by, level, 1.0)
+    first, *rest = by_block(lambda block: totals(parts, block.start, block.stop), len(x), threads)
+    return sum(rest, first)

@@ -1,1 +1,0 @@
-"""The sampling distribution of estimates, under each type of variance."""
