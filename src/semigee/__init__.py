@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from semigee import cov, families
 from semigee._base.errors import (
     BandwidthWarning,
     BoundaryWarning,
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
     from semigee._estimators.kernel.entry import profile_kernel, profile_wls
     from semigee._inference.nystrom import FredholmSolution, solve_fredholm
     from semigee._results.efficiency_report import Efficiency
-    from semigee._results.estimates.result import Estimates
+    from semigee._results.estimates.result import Estimates, pool
 
 _install_storage()
 
@@ -84,6 +85,7 @@ __all__ = [
     "gee_many",
     "load_stored",
     "mean_covariance",
+    "pool",
     "profile_kernel",
     "profile_wls",
     "select_lag_degree",
@@ -98,6 +100,7 @@ _LATER = {
     "FredholmSolution": "._inference.nystrom",
     "gee_many": "._estimators.batch.entry",
     "mean_covariance": "._estimators.joint.entry",
+    "pool": "._results.estimates.result",
     "profile_kernel": "._estimators.kernel.entry",
     "profile_wls": "._estimators.kernel.entry",
     "select_lag_degree": "._estimators.joint.entry",

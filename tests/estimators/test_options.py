@@ -224,8 +224,8 @@ def test_a_summary_outlives_the_dask_client(data):
 
 
 def test_refits_at_the_iteration_limit_are_dropped_by_the_core(data):
-    from semigee._core.batch import refit
     from semigee._core.solver import Solver
+    from semigee._engine.fitting import refit
 
     solution = sg.gee("I(y > 1) ~ x", data, groups="id", family="binomial")._model.solution
     problem, draws = (

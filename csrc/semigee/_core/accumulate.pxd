@@ -24,6 +24,9 @@ cdef struct Sums:
     double expected          # sum of exp(-decay gap), ...
     double expected_gap      # ... of the same times gap ...
     double expected_square   # ... and times gap^2
+    double clusters
+    double[2] on_edge        # the means that have reached 0, and 1, under a link that lets them
+    double[2] near_edge      # the same within a wider reach, for iterations that gave up
 
 
 cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t first,

@@ -7,6 +7,7 @@ from libc.string cimport memcpy, memset
 
 from .arena cimport require
 from .coded cimport add_coded_tile, begin_coded, finish_coded
+from .family cimport BINOMIAL, is_bounded, is_unit_free
 from .firth cimport add_firth_term
 from .linalg cimport mirror
 from .problem cimport (
@@ -14,6 +15,22 @@ from .problem cimport (
 )
 from .vector cimport vec
 from .whiten cimport EXCHANGEABLE, Whitening, gap_before, is_odd_gap
+
+
+# A fitted mean this near the end of its range is on it. Iterations that gave up get less far.
+cdef double ON_EDGE = 1e-6, NEAR_EDGE = 1e-2
+
+
+cdef void count_edges(Tile tile, Sums* sums) noexcept nogil:
+    """The distance from 0 is measured in units of the average response."""
+    cdef const Model* model = &tile.model
+    cdef int64_t j
+    for j in range(0 if is_unit_free(model.family.link) else tile.n_rows):
+        sums.on_edge[0] += tile.mean[j] <= ON_EDGE * model.average
+        sums.near_edge[0] += tile.mean[j] <= NEAR_EDGE * model.average
+    for j in range(tile.n_rows if model.family.variance == BINOMIAL else 0):
+        sums.on_edge[1] += tile.mean[j] > 1 - ON_EDGE
+        sums.near_edge[1] += tile.mean[j] > 1 - NEAR_EDGE
 
 
 cdef double sum_of_squares(int64_t n, const double* x) noexcept nogil:
@@ -146,6 +163,9 @@ cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t 
     while tile.advance(last):
         squares = sum_of_squares(tile.n_rows, tile.residual)
         sums_out.rows += tile.n_rows
+        sums_out.clusters += tile.last - tile.first
+        if point.wants_meat and is_bounded(&model.family):
+            count_edges(tile, sums_out)
         if model.weighting:
             add_weighted_moments(tile, model.whitening.kind == EXCHANGEABLE, sums_out)
         else:
@@ -160,10 +180,10 @@ cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t 
             add_neighbours(tile, sums_out)
         elif model.free_correlation and not model.weighting:
             add_all_pairs(tile, squares, sums_out)
+        if model.firth and point.has_bread:
+            add_firth_term(tile, information)
         if point.mode == BY_SIZE:
             add_by_size(tile, information, matrix_of(sums_out, model.matrix.ld, 2 + model.n_sizes))
-        elif model.firth and point.has_bread:
-            add_firth_term(tile, information)
         elif not both_sides:
             tile.whiten_all(tile.a, ld)
         if both_sides:

@@ -21,7 +21,7 @@ from .problem cimport (
 )
 from .reml cimport N_WEIGHTS, PenaltySearch
 from .solver cimport (
-    BAD_RESPONSE, CONVERGED, ITERATION_LIMIT, SINGULAR, TOO_FEW_ROWS, Solver, Status,
+    BAD_RESPONSE, BOUNDARY, CONVERGED, ITERATION_LIMIT, SINGULAR, TOO_FEW_ROWS, Solver, Status,
 )
 from .subset cimport Subset, new_subset
 from .vector cimport LANES, vec
@@ -30,14 +30,14 @@ from .whiten cimport KALMAN, TRIANGULAR
 
 cdef struct Facts:
     double status, n_iter, n_rows, n_clusters, scale, correlation, alternating, dispersion
-    double at_boundary
+    double at_boundary, settled
 
 
 # Those facts by response, and then by response and contrast.
 Fitted = namedtuple(
     "Fitted",
     "status n_iter n_rows n_clusters scale correlation alternating dispersion at_boundary "
-    "estimates variances df",
+    "settled estimates variances df",
 )
 
 
@@ -46,8 +46,8 @@ cdef int check_pair(Problem problem, Solver solver) except -1:
                    and problem.model.n_sizes == solver.model.n_sizes, "a matching solver")
 
 
-def refit(Problem problem not None, Solver solver not None, start,
-          const int64_t[:, ::1] draws not None):
+def refit_draws(Problem problem not None, Solver solver not None, start,
+                const int64_t[:, ::1] draws not None):
     """The coefficients on each row of `draws`, a list of clusters; NaN where the fit fails."""
     check_pair(problem, solver)
     cdef const Model* source = &problem.model
@@ -70,7 +70,7 @@ def refit(Problem problem not None, Solver solver not None, start,
                 subset.add(draws[b, i], source.y)
             solver.restart(source.average, point)
             solver.run(tile, subset.build(source.y))
-            if solver.status == CONVERGED:
+            if solver.status == CONVERGED and solver.outcome(0) != BOUNDARY:
                 memcpy(&out[b, 0], coefficients_of(solver.point), solver.width * sizeof(double))
     return result
 
@@ -80,6 +80,7 @@ cdef struct Slot:
     int64_t response
     void* solver
     double* penalty
+    double n_effective
     Model model
 
 
@@ -202,9 +203,10 @@ cdef class ManyFits:
         memcpy(coefficients_of(solver.point), pilot + 2,
                (self.pilots.shape[1] - 2) * sizeof(double))
 
-    cdef bint penalize(self, Solver solver, double* penalty) noexcept nogil:
+    cdef bint penalize(self, Solver solver, Slot* slot) noexcept nogil:
         """From the sums at the pilot."""
         cdef const double* sums = matrix_of(solver.sums, solver.ld, 0)
+        cdef double* penalty = slot.penalty
         cdef double[N_WEIGHTS] scores
         cdef double weight, unit = self.search.unit_of(sums, solver.ld)
         cdef int64_t n = solver.width
@@ -213,7 +215,8 @@ cdef class ManyFits:
         weight = self.search.minimize(unit, scores)
         memset(penalty, 0, n * n * sizeof(double))
         self.search.add_penalty(weight, penalty + self.search.first * (n + 1), n)
-        solver.penalty, solver.df_lost = penalty, self.ddof * self.search.edf(weight)
+        slot.n_effective = self.search.edf(weight)
+        solver.penalty, solver.df_lost = penalty, self.ddof * slot.n_effective
         return True
 
     cdef void begin(self, Solver solver, const Slot* slot, const Point* start) noexcept nogil:
@@ -240,8 +243,7 @@ cdef class ManyFits:
                 self.go_to_pilot(<Solver> slots[lane].solver, &self.pilots[slots[lane].response, 0])
             self.one_pass(slots, points)
         for lane in range(count):
-            if self.search is None or self.penalize(<Solver> slots[lane].solver,
-                                                    slots[lane].penalty):
+            if self.search is None or self.penalize(<Solver> slots[lane].solver, slots + lane):
                 self.begin(<Solver> slots[lane].solver, slots + lane, start)
             else:
                 self.note(slots + lane, SINGULAR)
@@ -255,16 +257,15 @@ cdef class ManyFits:
 
     cdef Facts* note(self, const Slot* slot, Status status) noexcept nogil:
         cdef Facts* own = <Facts*> &self.facts[slot.response, 0]
-        own.status, own.n_iter = <int> status, 0
+        own.status, own.n_iter, own.settled = <int> status, 0, False
         own.n_rows, own.n_clusters = slot.model.matrix.n_rows, slot.model.whitening.n_clusters
         return own
 
     cdef void report(self, Solver solver, const Slot* slot) noexcept nogil:
         cdef int64_t k = slot.response
-        cdef Status status = SINGULAR if solver.exact and not solver.status else solver.status
-        cdef Facts* own = self.note(slot, status)
-        own.n_iter = solver.iteration
-        if status == CONVERGED:
+        cdef Facts* own = self.note(slot, solver.outcome(slot.n_effective * (self.power >= 0)))
+        own.n_iter, own.settled = solver.iteration, solver.status == CONVERGED
+        if own.settled:
             own.scale, own.correlation = solver.scale, solver.point.correlation
             own.alternating, own.dispersion = solver.point.alternating, solver.point.dispersion
             own.at_boundary = solver.at_boundary
@@ -318,6 +319,7 @@ cdef class ManyFits:
             for k in range(n):
                 slot = self.slots + waiting
                 slot.response, status = k, self.admit(&slot.model, &responses[k, 0])
+                slot.n_effective = slot.model.matrix.width
                 if status != CONVERGED:
                     self.note(slot, status)
                 elif self.arma is not None:

@@ -34,3 +34,10 @@ cdef inline bint is_linear(const Family* family) noexcept nogil:
 cdef inline bint is_unit_free(Link link) noexcept nogil:
     """Whether the linear predictor has no units, and can run to infinity under separation."""
     return LOG <= link <= CLOGLOG
+
+
+cdef inline bint is_bounded(const Family* family) noexcept nogil:
+    """Whether finite coefficients can take the mean to an end of its range."""
+    if family.variance == BINOMIAL:
+        return not LOGIT <= family.link <= CLOGLOG
+    return family.link == IDENTITY and family.variance != CONSTANT

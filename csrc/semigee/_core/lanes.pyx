@@ -13,7 +13,7 @@ from libc.string cimport memset
 
 from .accumulate cimport matrix_of, sums_size
 from .columns cimport write_rows
-from .family cimport is_linear, link_of, pearson_rows, start_mean
+from .family cimport is_linear, link_of, pearson_rows, start_mean, is_bounded
 from .problem cimport BY_SIZE, STARTING, TILE, Problem, coefficients_of, size_of
 from .vector cimport LANES, vec
 from .whiten cimport EXCHANGEABLE
@@ -33,6 +33,7 @@ cdef bint suits_lanes(const Model* model) noexcept nogil:
         model.whitening.kind <= EXCHANGEABLE and model.matrix.n_rows <= MOST_ROWS
         and model.matrix.width <= MOST_COLUMNS
         and not (model.weighting or model.firth or model.free_dispersion)
+        and not is_bounded(&model.family)
     )
 
 
@@ -301,6 +302,7 @@ cdef class Lanes:
             sums = sums_out[lane]
             memset(sums, 0, sums_size(ld, m.n_sizes) * sizeof(double))
             sums.rows = sums.weight = m.matrix.n_rows
+            sums.clusters = m.whitening.n_clusters
             sums.pearson, sums.pairs = found.pearson[lane], found.pairs
             sums.products = 0.5 * (found.totals[lane] - sums.pearson)
             if not points[lane].knows_information:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport exp
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
@@ -70,29 +71,54 @@ def variogram_sums(const int64_t[::1] starts not None, const double[::1] time no
 
 
 def surface_sums(const int64_t[::1] starts not None, const double[::1] time not None,
-                 const double[::1] values not None, const double[::1] grid not None,
-                 double bandwidth, str kernel_name):
-    """The sum over ordered pairs j != k of v_j v_k K(s - t_j) K(t - t_k), for s, t on the grid.
+                 const double[::1] values not None, const double[::1] others not None,
+                 const double[::1] grid not None, double bandwidth, str kernel_name):
+    """The sum over ordered pairs j != k of v_j u_k K(s - t_j) K(t - t_k), for s, t on the grid.
 
-    Each row is paired with the running total of the rows before it, so the cost is linear.
+    v are the `values` and u the `others`. Each row is paired with the running totals of the rows
+    before it, so the cost is linear.
     """
     cdef Kernel kernel = read_kernel(kernel_name)
     cdef int64_t i, j, g, size = grid.shape[0], ld = padded(size + 1)
     require(time.shape[0] == check_rows(starts, values), "one time for each row")
     cdef Arena arena = Arena()
-    cdef double* row = arena.doubles(2, ld)
-    cdef double* before = row + ld
-    cdef double spent = 0
+    require(others.shape[0] == values.shape[0], "as many others as values")
+    cdef double* row = arena.doubles(4, ld)
+    cdef double* before = row + 2 * ld
+    cdef double weight, spent = 0
     result = np.zeros((ld, ld))
     cdef double[:, ::1] out = result
     with nogil:
         for i in range(starts.shape[0] - 1):
-            memset(before, 0, ld * sizeof(double))
+            memset(before, 0, 2 * ld * sizeof(double))
             for j in range(starts[i], starts[i + 1]):
                 for g in range(size):
-                    row[g] = values[j] * kernel_weight(kernel, (time[j] - grid[g]) / bandwidth)
-                allow_interrupt(&spent, ld * ld)
-                vec.cross(1, row, ld, before, ld, False, &out[0, 0])
-                for g in range(size):
+                    weight = kernel_weight(kernel, (time[j] - grid[g]) / bandwidth)
+                    row[g], row[ld + g] = values[j] * weight, others[j] * weight
+                allow_interrupt(&spent, 2 * ld * ld)
+                vec.cross(1, row, ld, before + ld, ld, False, &out[0, 0])
+                vec.cross(1, before, ld, row + ld, ld, False, &out[0, 0])
+                for g in range(2 * ld):
                     before[g] += row[g]
-    return (result + result.T)[:size, :size]
+    return result[:size, :size]
+
+
+def decayed_sums(const int64_t[::1] starts not None, const double[::1] time not None,
+                 const double[:, ::1] values not None, double decay):
+    """For each row j, the sum over its cluster's rows k of exp(-decay |t_j - t_k|) values[k]."""
+    cdef int64_t i, j, c, width = values.shape[1]
+    cdef double kept
+    require(values.shape[0] == check_rows(starts, time), "one row of values for each time")
+    earlier, later = np.array(values), np.zeros((values.shape[0], width))
+    cdef double[:, ::1] forward = earlier, backward = later
+    with nogil:
+        for i in range(starts.shape[0] - 1):
+            for j in range(starts[i] + 1, starts[i + 1]):
+                kept = exp(-decay * (time[j] - time[j - 1])) if time[j] > time[j - 1] else 1
+                for c in range(width):
+                    forward[j, c] += kept * forward[j - 1, c]
+            for j in range(starts[i + 1] - 1, starts[i], -1):
+                kept = exp(-decay * (time[j] - time[j - 1])) if time[j] > time[j - 1] else 1
+                for c in range(width):
+                    backward[j - 1, c] = kept * (backward[j, c] + values[j, c])
+    return earlier + later

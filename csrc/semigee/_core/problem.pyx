@@ -33,7 +33,7 @@ cdef class Problem:
         require(0 <= weighting <= 2 and (sampling is None) == (weighting == 0)
                 and (sizes is None or weighting == 0), "a weighting that has its weights")
         m.weighting, m.sampling = <Weighting> weighting, self.arena.vector(sampling, n, "sampling")
-        require(not firth or (sizes is None and not weighting), "plain equations for Firth's term")
+        require(not firth or sizes is None, "no sums by size with Firth's term")
         m.average, m.firth = average, firth
         m.free_correlation, m.free_dispersion = free_correlation, free_dispersion
         if sizes is not None:
@@ -49,7 +49,7 @@ cdef class Problem:
         point.mode, point.wants_meat = SCORING, wants_meat
         if bread is not None and self.model.firth:
             square = result[POINT_HEADER + self.model.matrix.ld:].reshape(self.model.matrix.ld, -1)
-            square[:len(bread), :len(bread)], point.has_bread = bread, True
+            square[:len(bread), :len(bread)], point.has_bread = bread.T, True
         point.dispersion = self.model.family.shape
         point.correlation = self.model.whitening.rho
         if self.model.whitening.kind == AUTOREGRESSIVE:

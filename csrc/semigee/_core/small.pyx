@@ -157,7 +157,7 @@ cdef class SmallDesign:
         cdef bint plain
         with nogil:
             solver.run(tile, &problem.model)
-            plain = solver.status == CONVERGED and not (solver.exact or solver.at_boundary) and (
+            plain = solver.outcome(width) == CONVERGED and not solver.at_boundary and (
                 self.has_regular_meat(solver, work)
             )
             for j in range(out.shape[1] if plain else 0):

@@ -8,7 +8,8 @@ from .problem cimport Model, Point, Tile
 
 
 cdef enum Status:
-    CONVERGED, ITERATION_LIMIT, SEPARATION, SINGULAR, NO_VALID_MEAN, BAD_RESPONSE, TOO_FEW_ROWS
+    CONVERGED, ITERATION_LIMIT, SEPARATION, SINGULAR, NO_VALID_MEAN, BAD_RESPONSE, TOO_FEW_ROWS,
+    BOUNDARY, NO_EVENTS, TOO_FEW_CLUSTERS, EXACT_FIT
 
 
 cdef struct Progress:
@@ -46,10 +47,12 @@ cdef class Solver:
     cdef readonly int64_t iteration
     cdef readonly Status status
     cdef readonly double scale
-    cdef readonly bint at_boundary, exact
+    cdef readonly bint at_boundary
+    cdef bint exact
 
     cdef void restart(self, double average, const Point* start) noexcept nogil
     cdef bint advance(self) noexcept nogil
+    cdef Status outcome(self, double n_effective) noexcept nogil
     cdef void run(self, Tile tile, const Model* model) noexcept nogil
     cdef bint solve(self, const double* information, bint factored) noexcept nogil
     cdef void restore(self, const double* source, int64_t count) noexcept nogil

@@ -13,7 +13,7 @@ from libc.string cimport memcpy, memset
 
 from .accumulate cimport accumulate, matrix_of, sums_size
 from .arena cimport require
-from .family cimport is_linear, is_unit_free, link_of
+from .family cimport BINOMIAL, is_linear, is_unit_free, link_of
 from .linalg cimport (
     add_scaled, cholesky, divide, dot, eliminate, quadratic, solve_lower, solve_upper,
 )
@@ -22,8 +22,6 @@ from .problem cimport (
 )
 from .whiten cimport EXCHANGEABLE
 
-STATUSES = ("converged", "iteration limit", "separation", "singular", "no valid mean",
-            "bad response", "too few rows")
 
 # A column is collinear when less than this share of its square is its own.
 cdef double PIVOT = 1e-12
@@ -39,6 +37,7 @@ cdef double EXACT = 1e4
 cdef double SETTLED = 0.1
 # Under separation the residuals vanish while the steps, on the log or logit scale, stay long.
 cdef double LONG_STEP = 1e-3, VANISHED = 1e-11
+SEPARATING_STEP, SEPARATING_CHANGE = LONG_STEP, sqrt(VANISHED)
 # A step that multiplies the Pearson statistic by this has gone too far.
 cdef double OVERSHOOT = 10
 # The sandwich is formed once the next change is expected within this many tolerances.
@@ -50,6 +49,40 @@ cdef enum:
     PATIENCE = 10
     # After this many halvings, a step is below rounding error.
     MOST_HALVINGS = 40
+
+
+cdef Status verdict(Status ending, bint at_edge, bint exact, bint no_events, double n_clusters,
+                    double n_effective) noexcept nogil:
+    """The one rule for how a fit ended, given how its iterations did. The gravest cause comes first.
+
+    `n_effective` counts the coefficients whose variance is to come from the clusters' scores.
+    """
+    if at_edge and ending <= SEPARATION:
+        return BOUNDARY
+    if ending != CONVERGED:
+        return ending
+    if exact:
+        return EXACT_FIT
+    if no_events:
+        return NO_EVENTS
+    return TOO_FEW_CLUSTERS if n_clusters <= n_effective else CONVERGED
+
+
+def judge(int ending, bint at_edge=False, bint exact=False, double n_clusters=1,
+          double n_effective=0):
+    """That rule, for a fit whose iterations were not a `Solver`'s."""
+    return verdict(<Status> ending, at_edge, exact, False, n_clusters, n_effective)
+
+
+cdef inline const double* edge_counts(const Sums* sums, bint settled) noexcept nogil:
+    return &sums.on_edge[0] if settled else &sums.near_edge[0]
+
+
+def edge_of(const double[::1] sums not None, bint settled):
+    """From a pass with the sandwich: the end of its range that some mean is at, or None."""
+    require(sums.shape[0] >= sums_size(0, 0), "the sums of a pass")
+    cdef const double* counts = edge_counts(<const Sums*> &sums[0], settled)
+    return 1 if counts[1] else 0 if counts[0] else None
 
 
 cdef inline double whitened_squares(Solver solver) noexcept nogil:
@@ -160,7 +193,7 @@ cdef class Solver:
         self.iteration = self.halvings = 0
         self.has_accepted = self.finishing = self.at_boundary = self.exact = False
         self.last_pearson = self.last_change = INFINITY
-        self.status = ITERATION_LIMIT
+        self.status, self.model.average = ITERATION_LIMIT, average
         self.damper.restart()
         self.anderson.restart()
         self.correlating = start != NULL
@@ -525,6 +558,20 @@ cdef class Solver:
         else:
             self.move()
         return False
+
+    cdef Status outcome(self, double n_effective) noexcept nogil:
+        cdef const double* edges = edge_counts(self.sums, self.status == CONVERGED)
+        cdef double average = self.model.average
+        cdef bint no_events = self.model.firth and (
+            average == 0 or (average == 1 and self.model.family.variance == BINOMIAL)
+        )
+        return verdict(self.status, edges[0] + edges[1] > 0, self.exact, no_events,
+                       self.sums.clusters, n_effective)
+
+    def ending(self):
+        """The outcome, as yet whatever the number of clusters; and any edge that a mean is at."""
+        sums = <double[:sums_size(0, 0):1]> <double*> self.sums
+        return self.outcome(0), edge_of(sums, self.status == CONVERGED)
 
     cdef void run(self, Tile tile, const Model* model) noexcept nogil:
         while True:

@@ -1,4 +1,4 @@
-"""Errors, warnings, and the notes that a fit keeps for its summary."""
+"""Errors and warnings, and help in wording them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import itertools
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import NamedTuple
 
 
 class SemigeeError(ValueError):
@@ -38,6 +37,14 @@ class UnsupportedError(SemigeeError):
     """The method does not apply to this fit or this kind of data."""
 
 
+class IncompatibleError(OptionError, UnsupportedError):
+    """Two features of a request cannot be had together."""
+
+
+class UnavailableError(UnsupportedError, AttributeError):
+    """This fit lacks an attribute that others have. `hasattr` then answers False."""
+
+
 class SemigeeWarning(UserWarning):
     """The base of every warning of statistical trouble."""
 
@@ -66,13 +73,6 @@ class DataWarning(SemigeeWarning):
     """A column looks as if it had been misread."""
 
 
-class Note(NamedTuple):
-    """A line of the summary. One with a category is also given as a warning."""
-
-    text: str
-    category: type[SemigeeWarning] | None = None
-
-
 def warn(text: str, category: type[SemigeeWarning]) -> None:
     """Warns at the first caller outside this package."""
     frame = sys._getframe()
@@ -81,13 +81,6 @@ def warn(text: str, category: type[SemigeeWarning]) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(text, category, stacklevel=level)
-
-
-def announce(notes: Iterable[Note]) -> None:
-    """Gives the notes that are warnings."""
-    for text, category in notes:
-        if category:
-            warn(text, category)
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:

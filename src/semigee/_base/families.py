@@ -9,10 +9,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from semigee._base.capabilities import MULTINOMIAL, NOT_LINEAR, ORDINAL, UNBOUNDED
 from semigee._base.errors import OptionError, UnsupportedError
 from semigee._base.options import choice, real
 from semigee._base.stored import Stored
-from semigee._base.types import Floats
+from semigee._base.types import TINY, Floats
 from semigee._core import family as _core
 
 _SMALLEST = math.ulp(0.0)
@@ -20,7 +21,7 @@ _SMALLEST = math.ulp(0.0)
 
 def _x_log_ratio(x: Floats, y: Floats) -> Floats:
     """x log(x / y), which is zero at x = 0."""
-    return x * np.log(np.where(x > 0, x, 1) / np.maximum(y, 1e-300))
+    return x * np.log(np.where(x > 0, x, 1) / np.maximum(y, TINY))
 
 
 @dataclass(frozen=True)
@@ -350,6 +351,20 @@ class MeanVariance:
     def is_unit_free(self) -> bool:
         """Whether eta has no units, and so can run to infinity under separation."""
         return self.link in ("log", "logit", "probit", "cloglog")
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether the mean reaches an end of its range only as a coefficient becomes infinite."""
+        if self.codes[1] == "binomial":
+            return self.link in ("logit", "probit", "cloglog")
+        return self.has_unit_scale and self.is_unit_free
+
+    @property
+    def features(self) -> set[str]:
+        found = set() if self.is_linear else {NOT_LINEAR}
+        if self.is_categorical:
+            return found | {UNBOUNDED, ORDINAL if self.is_ordinal else MULTINOMIAL}
+        return found if self.has_unit_scale and self.is_unit_free else found | {UNBOUNDED}
 
     @property
     def has_unit_scale(self) -> bool:

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from semigee._base.capabilities import NOT_REML
 from semigee._base.errors import OptionError, suggestion
 
 Parameters = ParamSpec("Parameters")
@@ -125,3 +126,14 @@ class Settings:
         """Resampling runs its refits side by side, and gives each at least the default
         iterations."""
         return replace(self, max_iter=max(self.max_iter, 100), threads=1, progress=False)
+
+    @property
+    def for_starts(self) -> Settings:
+        """For a fit on a sample of the clusters, whose own error is far above this tolerance."""
+        return replace(self, tol=1e-3, max_iter=20)
+
+    @property
+    def features(self) -> set[str]:
+        found = {f"se={self.se!r}", f"estimate={self.estimate!r}"}
+        found |= {"grid="} if self.grid is not None and self.grid is not False else set()
+        return found if self.estimate == "reml" else found | {NOT_REML}

@@ -29,3 +29,7 @@ def read_only(values: Array) -> Array:
 def indices(values: Any) -> Indices:
     """As the core takes them. NumPy's default integer has 32 bits on some platforms."""
     return np.ascontiguousarray(values, dtype=np.int64)
+
+
+# Keeps a divisor from being zero, and changes no other.
+TINY = 1e-300

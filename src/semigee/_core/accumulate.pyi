@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 from .problem import Problem
 
 def chunk_sums(problem: Problem, point: Floats, bounds: Indices) -> Floats: ...

@@ -1,13 +1,15 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 from .arma import ArmaSearch
 from .problem import Problem
 from .reml import PenaltySearch
 from .solver import Solver
 
-def refit(problem: Problem, solver: Solver, start: Floats | None, draws: Indices) -> Floats: ...
+def refit_draws(
+    problem: Problem, solver: Solver, start: Floats | None, draws: Indices
+) -> Floats: ...
 
 class Fitted(NamedTuple):
     status: Floats
@@ -19,6 +21,7 @@ class Fitted(NamedTuple):
     alternating: Floats
     dispersion: Floats
     at_boundary: Floats
+    settled: Floats
     estimates: Floats
     variances: Floats
     df: Floats

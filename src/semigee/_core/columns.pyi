@@ -1,6 +1,6 @@
 from typing import Any
 
-from .._types import Floats
+from .._base.types import Floats
 
 class Columns:
     def __init__(

@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 from .whiten import Whitener
 
 def nystrom(kernel: Floats, weights: Floats, right: Floats) -> tuple[Floats, float]: ...

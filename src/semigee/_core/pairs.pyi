@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 
 def visit_products(
     starts: Indices,
@@ -12,5 +12,12 @@ def variogram_sums(
     starts: Indices, time: Floats, residuals: Floats, max_lag: float, n_bins: int, neighbours: int
 ) -> Floats: ...
 def surface_sums(
-    starts: Indices, time: Floats, values: Floats, grid: Floats, bandwidth: float, kernel_name: str
+    starts: Indices,
+    time: Floats,
+    values: Floats,
+    others: Floats,
+    grid: Floats,
+    bandwidth: float,
+    kernel_name: str,
 ) -> Floats: ...
+def decayed_sums(starts: Indices, time: Floats, values: Floats, decay: float) -> Floats: ...

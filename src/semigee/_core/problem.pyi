@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 from .columns import Columns
 from .whiten import Whitener
 

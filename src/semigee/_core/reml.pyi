@@ -1,4 +1,4 @@
-from .._types import Floats
+from .._base.types import Floats
 
 CENTRE_IN_UNITS: float
 

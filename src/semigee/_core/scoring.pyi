@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from .._types import Floats
+from .._base.types import Floats
 
 class Scoring:
     def __init__(self, lower: Floats, upper: Floats) -> None: ...

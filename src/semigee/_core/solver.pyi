@@ -1,15 +1,24 @@
-from .._types import Floats
+from .._base.types import Floats
 from .problem import Problem
 
-STATUSES: tuple[str, ...]
 PIVOT_TOLERANCE: float
+SEPARATING_STEP: float
+SEPARATING_CHANGE: float
+
+def judge(
+    ending: int,
+    at_edge: bool = False,
+    exact: bool = False,
+    n_clusters: float = 1,
+    n_effective: float = 0,
+) -> int: ...
+def edge_of(sums: Floats, settled: bool) -> int | None: ...
 
 class Solver:
     iteration: int
     status: int
     scale: float
     at_boundary: bool
-    exact: bool
     def __init__(
         self,
         problem: Problem,
@@ -23,6 +32,7 @@ class Solver:
     ) -> None: ...
     def run_here(self, problem: Problem) -> None: ...
     def feed(self, sums: Floats) -> bool: ...
+    def ending(self) -> tuple[int, int | None]: ...
     def current(self) -> Floats: ...
     def last_sums(self) -> tuple[Floats, Floats]: ...
     def estimates(self) -> tuple[Floats, float, bool, float]: ...

@@ -1,3 +1,3 @@
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 
 def cluster_order(codes: Indices, n_codes: int, time: Floats | None) -> tuple[Indices, Indices]: ...

@@ -1,6 +1,6 @@
 from typing import Self
 
-from .._types import Floats, Indices
+from .._base.types import Floats, Indices
 
 class Whitener:
     def __init__(self, starts: Indices) -> None: ...

@@ -1,23 +1,19 @@
-"""Says why a set of equations has no solution, or a doubtful one."""
+"""Says why a set of equations has no solution."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from semigee._base.errors import (
-    BoundaryWarning,
     CollinearityError,
-    ConvergenceWarning,
     DataError,
-    InferenceWarning,
-    Note,
 )
 from semigee._base.families import LEAST_SQUARES, MeanVariance
-from semigee._base.types import Floats
+from semigee._base.notes import EDGE_CURES
+from semigee._base.types import TINY, Floats
 from semigee._core.solver import PIVOT_TOLERANCE
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
@@ -31,35 +27,9 @@ def no_valid_mean(family: MeanVariance) -> DataError:
     return DataError(
         f"No coefficients give means that are possible for the {family.name} family with the "
         f"{family.link} link. Check the response and the offset, or use another link."
-        + (f" {OTHER_FAMILY}" if is_bounded(family) and family.is_binomial else "")
+        + f" {EDGE_CURES[True]}"
+        * (family.is_binomial and not family.can_separate)
     )
-
-
-def stopped_early(n_iter: int, max_iter: int) -> Note:
-    cure = "Raise max_iter, or simplify" if n_iter >= max_iter else "More would not help: simplify"
-    return Note(
-        f"The fit did not converge in {n_iter} iterations. {cure} the model or its working "
-        "covariance.",
-        ConvergenceWarning,
-    )
-
-
-SEPARATION = Note(
-    "The fit did not converge, because of separation: some fitted means run to the edge of "
-    "their range, so some coefficients are infinite. Give sg.gee firth=True, merge rare levels, "
-    "use fewer knots, or drop the term that predicts the response perfectly.",
-    ConvergenceWarning,
-)
-
-NO_FINITE_ROOT = Note(
-    "The fit did not converge: under so strong a working correlation, even Firth's equations let "
-    'some coefficients run to infinity. Use cov="independence", or fix a smaller correlation.',
-    ConvergenceWarning,
-)
-
-EXACT_FIT = Note(
-    "The model fits the response exactly, so its standard errors mean nothing.", InferenceWarning
-)
 
 
 def _unweighted(rows: Rows) -> Rows:
@@ -84,7 +54,7 @@ def explain_singularity(data: Dataset, basis: Basis, penalty: Floats | None) -> 
     """Names the terms behind a singular information matrix."""
     gram = unweighted_gram(data, basis)
     if penalty is not None:
-        gram += penalty * np.trace(gram) / max(np.trace(penalty), 1e-300)
+        gram += penalty * np.trace(gram) / max(np.trace(penalty), TINY)
     last = first_dependent(gram, 100 * PIVOT_TOLERANCE)
     if last is None:
         return CollinearityError(
@@ -107,48 +77,6 @@ def explain_singularity(data: Dataset, basis: Basis, penalty: Floats | None) -> 
     names = [owners[k] for k in np.flatnonzero(sizes > 1e-5 * sizes.max())] + [owners[last]]
     others = [name for name in names if name not in ("Intercept", owners[last])]
     return collinear([*others, owners[last]])
-
-
-OTHER_FAMILY = (
-    "With the sandwich, family='poisson' gives the same risk ratios, and family='gaussian' the "
-    "same risk differences, with no boundary at 1."
-)
-# A fitted mean this near the end of its range is on it. Iterations that gave up get less far.
-ON_BOUNDARY = 1e-6
-NEAR_BOUNDARY = 1e-2
-
-
-def is_bounded(family: MeanVariance) -> bool:
-    """Whether finite coefficients can take the mean to an end of its range."""
-    if family.is_binomial:
-        return family.link not in ("logit", "probit", "cloglog")
-    return family.link == "identity" and not family.is_linear
-
-
-def _mean_range(rows: Rows, equations: Equations, coefficients: Floats) -> tuple[float, float]:
-    mean = equations.row_values(rows, coefficients).mean
-    return float(mean.min(initial=math.inf)), float(mean.max(initial=-math.inf))
-
-
-def boundary_note(
-    data: Dataset, equations: Equations, coefficients: Floats, converged: bool
-) -> Note | None:
-    """If some fitted mean has reached an end of its range, under a link that lets it."""
-    family = equations.family
-    if not is_bounded(family):
-        return None
-    lows, highs = zip(*data.map(_mean_range, equations, coefficients))
-    reach = ON_BOUNDARY if converged else NEAR_BOUNDARY
-    at_one = family.is_binomial and max(highs) > 1 - reach
-    if not at_one and (family.is_unit_free or min(lows) > reach * max(highs)):
-        return None
-    text = (
-        f"Some fitted means are at the boundary of {int(at_one)}, which the {family.link} link "
-        "does not keep them from. The equations have no solution inside it, so the estimates and "
-        "standard errors are not to be trusted. "
-        f"{OTHER_FAMILY if family.is_binomial else 'Use the log link.'}"
-    )
-    return Note(text, BoundaryWarning if converged else ConvergenceWarning)
 
 
 def require_clusters(data: Dataset) -> None:

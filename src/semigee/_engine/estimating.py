@@ -6,22 +6,23 @@ import functools
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from semigee._base.errors import Note
 from semigee._base.families import MeanVariance
+from semigee._base.notes import Note
 from semigee._base.threads import TASK_OPERATIONS, fork_join, in_order, threads_for
-from semigee._base.types import Floats, Indices, indices
+from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.accumulate import chunk_sums, unpack
 from semigee._core.linalg import inverse
 from semigee._core.problem import Problem
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Layout, Rows
+from semigee._engine.outcome import Ending, Outcome
 from semigee._terms.basis import Basis
 from semigee.cov._interface import Covariance
 
@@ -221,6 +222,18 @@ def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows
     )
 
 
+class Curvature(NamedTuple):
+    """How the coefficients' covariance answers to the covariance parameters of a likelihood.
+
+    In the notation of Kenward and Roger, `sensitivities` has each P_a, and `correction` is the sum
+    of W_ab (Q_ab - P_a P_b). Both are in the coordinates that make the information of the
+    coefficients, and the observed information of the parameters, identities.
+    """
+
+    sensitivities: Floats
+    correction: Floats
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """`equations` hold the fitted family and covariance, and `posed` what was asked of the core.
@@ -242,6 +255,28 @@ class Solution:
     df_lost: float = 0.0
     point: Floats | None = None
     notes: tuple[Note, ...] = ()
+    outcome: Outcome = Outcome.CONVERGED
+    curvature: Curvature | None = None
+
+    def __post_init__(self) -> None:
+        # A stored fit of an earlier release says only whether it converged.
+        if not self.converged and self.outcome == Outcome.CONVERGED:
+            object.__setattr__(self, "outcome", Outcome.ITERATION_LIMIT)
+
+    @property
+    def failure(self) -> Outcome | None:
+        """The outcome, if the equations were not solved. Such a refit does not count."""
+        return None if self.converged and self.outcome != Outcome.BOUNDARY else self.outcome
+
+    def ended(self, ending: Ending, notes: Iterable[Note]) -> Solution:
+        """As the last solution of an outer loop. One that solved the loop keeps its own outcome."""
+        return replace(
+            self,
+            converged=ending.settled or (self.converged and ending.outcome == self.outcome),
+            n_iter=ending.n_iter,
+            outcome=self.outcome if ending.outcome == Outcome.CONVERGED else ending.outcome,
+            notes=tuple(dict.fromkeys([*self.notes, *notes])),
+        )
 
     @property
     def basis(self) -> Basis:
@@ -254,7 +289,7 @@ class Solution:
     def rounding(self) -> float:
         """The rounding error of the fitted values, in residual standard deviations."""
         size = abs(float(self.coefficients @ self.information @ self.coefficients))
-        return 1e-14 * (max(size, 0) / max(self.scale * self.data.facts.n_rows, 1e-300)) ** 0.5
+        return 1e-14 * (max(size, 0) / max(self.scale * self.data.facts.n_rows, TINY)) ** 0.5
 
     def by_row(self, purpose: str = "") -> RowValues:
         return self.equations.row_values(self.data.rows(purpose), self.coefficients)

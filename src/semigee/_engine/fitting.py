@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Set
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from semigee._base.errors import OptionError
+from semigee._base.capabilities import DROPOUT, FIRTH, SAMPLING
 from semigee._base.families import MeanVariance
 from semigee._base.options import Settings, flag
 from semigee._base.threads import THREADED_ROWS
-from semigee._base.types import Floats
-from semigee._core.damping import Damper
+from semigee._base.types import TINY, Floats
 from semigee._data.clustered.dataset import Dataset
-from semigee._engine.covariance.by_visit import VisitEstimator
-from semigee._engine.covariance.estimation import CovarianceEstimator, is_fitted_in_core
-from semigee._engine.diagnosis import stopped_early
-from semigee._engine.estimating import Solution, Weighting, evaluate
+from semigee._engine.covariance.estimation import (
+    CovarianceEstimate,
+    is_fitted_in_core,
+    known_scale,
+)
+from semigee._engine.covariance.estimators import estimator_for
+from semigee._engine.estimating import Equations, Solution, Weighting, evaluate
+from semigee._engine.outcome import Outcome, Step, iterate
 from semigee._engine.solver import equations_for, solve
 from semigee._terms.basis import Basis
 from semigee.cov._interface import Covariance
@@ -40,84 +45,147 @@ class ModelSpec:
 
     def __post_init__(self) -> None:
         flag("firth", self.firth)
-        if self.firth and not (
-            self.family.name in ("binomial", "poisson") and self.family.is_unit_free
-        ):
-            raise OptionError(
-                "firth=True is for binomial and Poisson fits, with a logit, probit, cloglog or "
-                "log link."
-            )
-        if self.firth and self.weighting:
-            raise OptionError("firth=True does not apply with sampling weights or dropout.")
 
-    def fit(
-        self, data: Dataset, basis: Basis, start: Floats | None, restrictions: Floats | None = None
-    ) -> Solution | None:
-        """For a model that is not fitted by alternating the mean and the covariance."""
-        return None
+    @classmethod
+    def of(cls, equations: Equations, settings: Settings) -> ModelSpec:
+        """What poses these equations. Whatever they leave free, the core estimates by moments."""
+        own = replace(settings, estimate=None, grid=None)
+        return cls(
+            equations.family, equations.covariance, own, False, equations.weighting, equations.firth
+        )
+
+    @property
+    def features(self) -> set[str]:
+        found = self.family.features | self.covariance.features | self.settings.features
+        found |= (
+            {SAMPLING} if self.weighting == "sampled" else {DROPOUT} if self.weighting else set()
+        )
+        return found | {FIRTH} if self.firth else found
+
+    def sets_only(self, known: Set[str]) -> bool:
+        """Whether every option but the `known` ones is at its default. A fast path declines
+        otherwise, so that it cannot ignore an option that was added after it."""
+        given = vars(self) | vars(self.settings)
+        return type(self) is ModelSpec and all(
+            name in known or value is _DEFAULTS.get(name, ...) or value == _DEFAULTS.get(name, ...)
+            for name, value in given.items()
+        )
+
+    def solve(
+        self,
+        data: Dataset,
+        basis: Basis,
+        start: Floats | None = None,
+        restrictions: Floats | None = None,
+    ) -> Solution:
+        """One set of equations, under a covariance that is fixed or has its moments in the core."""
+        equations = equations_for(
+            data, basis, self.family, self.covariance, self.weighting, self.firth
+        )
+        if restrictions is not None:
+            equations = replace(equations, sizes=None)
+        return solve(data, equations, self.settings, start=start, restrictions=restrictions)
+
+
+_DEFAULTS = {each.name: each.default for each in (*fields(ModelSpec), *fields(Settings))}
+
+
+def refit(
+    spec: ModelSpec,
+    solution: Solution,
+    *,
+    data: Dataset | None = None,
+    basis: Basis | None = None,
+    restrictions: Floats | None = None,
+) -> Solution:
+    """Fits a model again, from near its solution: on other rows, on other columns, or
+    restricted."""
+    data = solution.data if data is None else data
+    if basis is None or basis is solution.basis:
+        basis = solution.basis
+        is_posed_alike = type(spec) is ModelSpec and spec.covariance is solution.posed.covariance
+        start = (
+            solution.point
+            if is_posed_alike and solution.point is not None
+            else solution.coefficients
+        )
+    else:
+        start = basis.nearest(solution.basis, solution.coefficients)
+    start = None if solution.failure else start
+    if restrictions is None:
+        return fit_basis(data, spec, basis, start)
+    return spec.solve(data, basis, start, restrictions)
+
+
+# REML has settled when no coefficient's precision moves by more than this many tolerances.
+REML_SLACK = 10
+
+
+class Round(NamedTuple):
+    """Of the alternation: a covariance estimate, and the fit under it."""
+
+    fit: Solution
+    estimate: CovarianceEstimate
 
 
 def fit_basis(
     data: Dataset, spec: ModelSpec, basis: Basis, start: Floats | None = None
 ) -> Solution:
-    """Alternates until both settle."""
+    """Estimates the mean and the covariance, each given the other, until both settle."""
     settings = spec.settings
-    own = spec.fit(data, basis, start)
-    if own is not None:
-        return own
-
-    def given(working: Covariance, start: Floats | None) -> Solution:
-        return solve(
-            data,
-            equations_for(data, basis, spec.family, working, spec.weighting, spec.firth),
-            settings,
-            start=start,
-        )
-
+    if spec.family.is_categorical:
+        return spec.solve(data, basis, start)
     if is_fitted_in_core(spec.covariance, settings):
-        fit = given(spec.covariance, start)
-        scale = fit.equations.covariance.pinned_scale or (1.0 if spec.unit_scale else None)
+        fit = spec.solve(data, basis, start)
+        scale = known_scale(fit, spec.unit_scale, settings)
         return fit if scale is None else replace(fit, scale=scale)
 
-    estimator = estimator_for(spec)
-    fit = source = given(INDEPENDENT, start)
-    last = np.zeros(basis.width)
-    damper = Damper()
-    takes_one_step = (
-        spec.family.is_linear
-        and data.facts.n_rows >= THREADED_ROWS
-        and fit.converged
-        and not fit.notes
-    )
-    for iteration in range(1, settings.max_iter + 1):
-        working, scale, notes = estimator.estimate(source)
-        fit = _stepped(fit, working, settings) if takes_one_step else given(working, fit.point)
+    def given(working: Covariance, start: Floats | None) -> Solution:
+        return replace(spec, covariance=working).solve(data, basis, start)
+
+    estimator = estimator_for(spec.covariance, settings, spec.unit_scale or spec.firth, data.facts)
+    first = given(INDEPENDENT, start)
+    is_large = data.facts.n_rows >= THREADED_ROWS
+    takes_one_step = spec.family.is_linear and is_large and first.outcome == Outcome.CONVERGED
+
+    def advance(last: Step[Round] | None, share: float) -> Step[Round]:
+        source = first
+        if last is not None:
+            coefficients = last.state.fit.coefficients + (share - 1) * last.direction
+            source = replace(last.state.fit, coefficients=coefficients)
+        found = estimator(source)
+        previous = last.state.fit if last else first
+        if takes_one_step:
+            fit = _stepped(previous, found.covariance, settings)
+        else:
+            fit = given(found.covariance, previous.point)
         # REML restores what the coefficients take from the residuals, in units of this scale.
-        fit = replace(fit, scale=scale) if scale and estimator.method == "reml" else fit
+        if found.scale and (settings.estimate == "reml" or found.covariance.pinned_scale):
+            fit = replace(fit, scale=found.scale)
         step = fit.coefficients - source.coefficients
-        moved = abs(float(step @ fit.information @ step)) / data.facts.n_rows
-        settled = iteration > 1 and moved <= (settings.tol + fit.rounding()) ** 2 * fit.scale
-        if estimator.method == "reml":
+        change = math.sqrt(
+            abs(float(step @ fit.information @ step)) / max(data.facts.n_rows * fit.scale, TINY)
+        )
+        if settings.estimate == "reml" and fit.scale > 0 and basis.width:
             # In balanced data the coefficients settle at once, long before the variances.
-            change = (
+            precisions = (
                 fit.information.diagonal()
                 * source.scale
                 / (source.information.diagonal() * fit.scale)
-                - 1
             )
-            settled = settled and np.abs(change).max() <= 10 * settings.tol
-        # The variance criterion already allows for the refit, so it needs one round.
-        if settled or estimator.method == "mgv" or not fit.converged:
-            break
-        length = damper.length(step, last, math.sqrt(moved))
-        source = replace(fit, coefficients=source.coefficients + length * step)
-        last = step
-    else:
-        fit = replace(fit, converged=False)
-        notes = [*notes, stopped_early(iteration, settings.max_iter)]
+            change = max(change, float(np.abs(precisions - 1).max()) / REML_SLACK)
+        change = 0.0 if found.is_final else change if last else math.inf
+        failure = found.failure or (None if fit.converged else fit.outcome)
+        return Step(Round(fit, found), step, change, fit.rounding(), failure=failure)
+
+    (fit, found), ending = iterate(advance, settings)
     if takes_one_step:
-        fit = replace(given(working, fit.coefficients), converged=fit.converged)
-    return replace(fit, scale=scale or fit.scale, n_iter=iteration, notes=(*fit.notes, *notes))
+        fit = given(found.covariance, fit.coefficients)
+    stopped = (
+        ending.notes(spec.family, settings.max_iter) if fit.converged and not found.failure else []
+    )
+    fit = replace(fit, scale=found.scale or fit.scale, curvature=found.curvature)
+    return fit.ended(ending, [*found.notes, *stopped])
 
 
 def _stepped(fit: Solution, covariance: Covariance, settings: Settings) -> Solution:
@@ -128,9 +196,3 @@ def _stepped(fit: Solution, covariance: Covariance, settings: Settings) -> Solut
     fit = replace(fit, equations=equations, information=sums.information)
     score = sums.score if fit.penalty is None else sums.score - fit.penalty @ beta
     return replace(fit, coefficients=beta + equations.inverse(fit.penalized_information) @ score)
-
-
-def estimator_for(spec: ModelSpec) -> CovarianceEstimator:
-    if spec.covariance.correlation_part is spec.covariance:
-        return CovarianceEstimator(spec.covariance, spec.settings, spec.unit_scale or spec.firth)
-    return VisitEstimator(spec.covariance, spec.settings, spec.unit_scale)

@@ -4,28 +4,21 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from semigee._base.errors import BoundaryWarning, DataError, Note, SemigeeError
+from semigee._base.capabilities import FIRTH, conflict_in
+from semigee._base.errors import DataError, SemigeeError
 from semigee._base.families import MeanVariance
+from semigee._base.notes import Note, note
 from semigee._base.options import Settings
 from semigee._base.threads import blas_for
 from semigee._base.types import Floats, Indices
 from semigee._core.problem import Problem
-from semigee._core.solver import STATUSES, Solver
+from semigee._core.solver import Solver
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
-from semigee._engine.diagnosis import (
-    EXACT_FIT,
-    NO_FINITE_ROOT,
-    SEPARATION,
-    boundary_note,
-    explain_singularity,
-    no_valid_mean,
-    stopped_early,
-)
+from semigee._engine.diagnosis import explain_singularity, no_valid_mean
 from semigee._engine.estimating import (
     CHUNK_ROWS,
     Equations,
@@ -35,6 +28,7 @@ from semigee._engine.estimating import (
     local_passes,
     pass_at_point,
 )
+from semigee._engine.outcome import Ending, Outcome
 from semigee._terms.basis import Basis
 from semigee.cov._interface import Covariance
 
@@ -120,12 +114,12 @@ def solve(
     with blas_for(basis.width):
         _run(solver, problem, data, equations, settings.threads)
 
-    status = STATUSES[solver.status]
-    if status not in ("converged", "iteration limit") and first is not None:
+    status = Outcome(solver.status)
+    if status not in (Outcome.CONVERGED, Outcome.ITERATION_LIMIT) and first is not None:
         return solve(data, equations, settings, restrictions=restrictions, from_sample=False)
-    if status == "singular":
+    if status == Outcome.SINGULAR:
         raise explain_singularity(data, basis, penalty)
-    if status == "no valid mean":
+    if status == Outcome.NO_VALID_MEAN:
         raise no_valid_mean(equations.family)
     coefficients, correlation, alternating, dispersion = solver.estimates()
     covariance = equations.covariance
@@ -141,7 +135,8 @@ def solve(
         equations.firth,
     )
     sums = Sums.of(*solver.last_sums())
-    boundary = boundary_note(data, fitted, coefficients, status == "converged")
+    outcome, edge = solver.ending()
+    ending = Ending(Outcome(outcome), status == Outcome.CONVERGED, solver.iteration, edge)
     return Solution(
         data=data,
         equations=fitted,
@@ -150,12 +145,13 @@ def solve(
         information=sums.information,
         meat=sums.meat,
         scale=solver.scale,
-        converged=status == "converged",
+        converged=ending.settled,
+        outcome=ending.outcome,
         n_iter=solver.iteration,
         penalty=penalty,
         df_lost=df_lost,
         point=solver.current(),
-        notes=tuple(_notes(solver, equations, dispersion, boundary, settings.max_iter)),
+        notes=tuple(_notes(ending, fitted, equations, solver.at_boundary, settings.max_iter)),
     )
 
 
@@ -173,7 +169,7 @@ def _sample_start(data: Dataset, equations: Equations, settings: Settings) -> Fl
     sample = None if equations.family.is_linear else sample_of(data, equations.basis)
     if sample is not None:
         with contextlib.suppress(SemigeeError):
-            quick = replace(settings, tol=1e-3, max_iter=20)
+            quick = settings.for_starts
             found = solve(sample, equations, quick, from_sample=False)
             return found.point if found.converged and not found.notes else None
     return None
@@ -196,30 +192,16 @@ def _run(
 
 
 def _notes(
-    solver: Solver, equations: Equations, dispersion: float, boundary: Note | None, max_iter: int
+    ending: Ending, fitted: Equations, posed: Equations, at_boundary: bool, max_iter: int
 ) -> Iterator[Note]:
-    status = STATUSES[solver.status]
-    if boundary:
-        yield boundary
-    elif status == "separation" and not equations.firth:
-        yield SEPARATION
-    elif status != "converged":
-        diverged = equations.firth and solver.iteration < max_iter
-        yield (
-            NO_FINITE_ROOT
-            if diverged and not equations.covariance.is_independent
-            else stopped_early(solver.iteration, max_iter)
-        )
-    elif solver.exact:
-        yield EXACT_FIT
-    if solver.at_boundary:
-        text = (
-            f"The moment estimate of the {equations.covariance.name} correlation is outside the "
-            "region where it is valid and positive definite, and was kept at its boundary."
-        )
-        yield Note(text, BoundaryWarning)
-    if equations.family.has_free_dispersion and dispersion == 0:
-        yield Note(
-            "The negative binomial dispersion is at its boundary of 0: the fit is Poisson.",
-            BoundaryWarning,
-        )
+    family = posed.family
+    if posed.firth and ending.outcome in (Outcome.SEPARATION, Outcome.ITERATION_LIMIT):
+        ending = ending._replace(outcome=Outcome.ITERATION_LIMIT)
+        if ending.n_iter < max_iter and not posed.covariance.is_independent:
+            yield note("no finite root")
+            ending = ending._replace(outcome=Outcome.CONVERGED)
+    yield from ending.notes(family, max_iter, not conflict_in({FIRTH, *family.features}))
+    if at_boundary:
+        yield note("moments at boundary", name=posed.covariance.name)
+    if family.has_free_dispersion and fitted.family.dispersion == 0:
+        yield note("no dispersion")

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from semigee._base.capabilities import PRECISIONS, SAMPLING
 from semigee._base.errors import OptionError, suggestion
 from semigee._base.options import Settings, choice, flag, real, whole
 from semigee._base.threads import thread_count
-from semigee._base.types import Floats
+from semigee._base.types import Floats, read_only
 from semigee._inference.variance.types import read_variance
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import model_of
 from semigee._terms.basis import Basis
+from semigee.cov._by_level import LevelCovariances
 from semigee.cov._by_visit import VisitVariances
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import read_covariance
 
-VARIANCES = ("constant", "smooth", "visit")
+VARIANCE_KINDS = ("constant", "smooth", "visit")
 
 
 def read_settings(
@@ -57,20 +59,32 @@ def read_settings(
     )
 
 
-def read_working(cov: Any, variance: Any) -> Covariance:
-    """The working covariance, with a variance for each visit if that is asked for."""
+def read_working(cov: Any, variance: Any, cov_by: Any = None) -> Covariance:
+    """The working covariance, with a variance for each visit and a part for each level if asked."""
     covariance = read_covariance(cov)
-    return (
-        VisitVariances(covariance)
-        if choice("variance", variance, VARIANCES) == "visit"
-        else covariance
-    )
+    if choice("variance", variance, VARIANCE_KINDS) == "visit":
+        covariance = VisitVariances(covariance)
+    if cov_by is None:
+        return covariance
+    if not isinstance(cov_by, str):
+        if np.ndim(cov_by) != 1:
+            raise OptionError(
+                "cov_by must name a column, or be an array with a level for each row."
+            )
+        cov_by = read_only(np.array(cov_by))
+    return LevelCovariances(cov_by, (covariance,))
+
+
+def role_features(roles: Mapping[str, Any]) -> set[str]:
+    """For the table of capabilities."""
+    names = {"weights": PRECISIONS, "sampling_weights": SAMPLING, "offset": "An offset"}
+    return {feature for role, feature in names.items() if roles.get(role) is not None}
 
 
 def read_variance_function(variance: Any, bandwidth: Any) -> float | str | None:
     """The bandwidth of a smooth variance, or the method for it; None if the variance is
     constant."""
-    if choice("variance", variance, VARIANCES) == "smooth":
+    if choice("variance", variance, VARIANCE_KINDS) == "smooth":
         from semigee._engine.local.bandwidth import bandwidth_option
 
         return (
@@ -87,23 +101,10 @@ def starting_values(start: Any, basis: Basis) -> Floats:
     """Fitted coefficients near an earlier fit, or from values of `params` with flat curves."""
     linear = basis.linear
     coefficients = np.zeros(basis.width)
-    names = ["Intercept"] * linear.intercept + list(basis.terms.names)
+    names = basis.linear_names
     if isinstance(start, Fit) and model_of(start).basis is model_of(start).solution.basis:
-        old = model_of(start).basis
-        fitted = model_of(start).solution.coefficients
-        raw = old.linear.to_user() @ fitted[: old.linear.width]
-        values = dict(zip(["Intercept"] * old.linear.intercept + list(old.terms.names), raw))
-        earlier = {
-            block.spec.name: (block, fitted[span]) for block, span in zip(old.blocks, old.spans)
-        }
-        for block, span in zip(basis.blocks, basis.spans):
-            if block.spec.name in earlier:
-                source, own = earlier[block.spec.name]
-                at = block.nodes()
-                coefficients[span] = np.linalg.lstsq(
-                    block.rows_at(at), source.values(own, at), None
-                )[0]
-    elif isinstance(start, Fit | Mapping) or hasattr(start, "to_dict"):
+        return basis.nearest(model_of(start).basis, model_of(start).solution.coefficients)
+    if isinstance(start, Fit | Mapping) or hasattr(start, "to_dict"):
         values = dict(start.params if isinstance(start, Fit) else start)
         for name in values.keys() - set(names):
             raise OptionError(f"start names no coefficient {name!r}. {suggestion(name, names)}")

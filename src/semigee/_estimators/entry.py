@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
-from semigee._base.errors import OptionError, UnsupportedError
+from semigee._base.capabilities import (
+    CLUSTER_DROPOUT,
+    DASK,
+    DROPOUT,
+    SMOOTH_VARIANCE,
+    require_compatible,
+)
 from semigee._base.families import Family, read_family
 from semigee._base.options import flag, known_keywords
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.columns.table import Table, is_dask
-from semigee._data.formula.parser import parse
-from semigee._data.reading.frames import read_frame
+from semigee._data.reading.source import ReadData, read_source
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.smoothness.identify import initial_basis
-from semigee._estimators.arguments import read_settings, read_variance_function, read_working
+from semigee._estimators.arguments import (
+    read_settings,
+    read_variance_function,
+    read_working,
+    role_features,
+)
+from semigee._estimators.categorical.model import absent_categories, categorical_model
+from semigee._estimators.dropout.fitting import weighted_for_dropout
 from semigee._estimators.dropout.model import Dropout
 from semigee._estimators.finishing import finish
 from semigee._estimators.spline.fitting import spline_model
-from semigee._inference.variance.types import read_variance
+from semigee._estimators.spline.model import SplineModel
 from semigee._results.fit.result import Fit
+from semigee.cov._by_level import LevelCovariances
 from semigee.cov._structure import Structure
 
 
@@ -33,6 +47,7 @@ def gee(
     family: str | Family = "gaussian",
     link: str | None = None,
     cov: str | Structure = "independence",
+    cov_by: Any = None,
     weights: Any = None,
     offset: Any = None,
     sampling_weights: Any = None,
@@ -77,6 +92,9 @@ def gee(
     cov
         `"independence"`, `"exchangeable"`, `"ar1"`, `"arma11"`, `"rsm"`, `"stationary"`,
         `"unstructured"`, `"uniform"` for categories, or an object of `sg.cov`.
+    cov_by
+        A column with one level for each cluster, such as the arm. Each level gets covariance
+        parameters and variances of its own.
     weights
         Precision weights: var(y) = scale V(mu) / weight. Rows of weight 0 are dropped.
     offset
@@ -87,7 +105,8 @@ def gee(
         Weights by the inverse probability of staying in the study, given a formula for that, such
         as `"~ previous(y) + arm"`, or a `Dropout`. The standard errors allow for its estimation.
     se
-        `"robust"`, `"model"`, `"kc"`, `"md"`, `"morel"`, `"jackknife"` or `"bootstrap"`.
+        `"robust"`, `"model"`, `"kc"`, `"md"`, `"morel"`, `"jackknife"` or `"bootstrap"`; and for
+        REML fits `"kr"`, which is Kenward and Roger's.
     missing
         `"drop"` or `"raise"`, for rows with a missing value in a column that is used.
     estimate
@@ -104,7 +123,7 @@ def gee(
         one cluster at a time, and large data has 40 folds. Giving folds also makes `ps()` choose
         its penalty by them, unless it says `penalty="reml"`.
     firth
-        For binomial and Poisson fits: removes the first-order bias, and keeps the estimates finite
+        For binomial and count fits: removes the first-order bias, and keeps the estimates finite
         under separation. Near separation, `se="model"` covers best.
     ddof
         1 takes the number of coefficients from the moments' denominators; 0 does not, as geepack.
@@ -158,77 +177,72 @@ def gee(
         estimate=estimate,
         grid=grid,
     )
-    spec = ModelSpec(
-        read_family(family, link, categorical=True),
-        read_working(cov, variance),
-        settings,
-        firth=firth,
-    )
+    covariance = read_working(cov, variance, cov_by)
+    spec = ModelSpec(read_family(family, link, categorical=True), covariance, settings, firth=firth)
     bandwidth = read_variance_function(variance, variance_bandwidth)
-    shuffle = flag("shuffle", shuffle)
+    staying = dropout if dropout is None or isinstance(dropout, Dropout) else Dropout(dropout)
     roles = {
         "groups": groups,
         "time": time,
         "weights": weights,
         "offset": offset,
         "sampling_weights": sampling_weights,
-        "subgroup": spec.covariance.subgroup,
+        "subgroup": covariance.subgroup,
     }
-    if spec.family.is_categorical:
-        from semigee._estimators.categorical.model import categorical_model, refuse_options
+    asked = {
+        DASK: is_dask(data),
+        SMOOTH_VARIANCE: bandwidth is not None,
+        DROPOUT: staying is not None,
+        CLUSTER_DROPOUT: staying is not None and staying.level == "cluster",
+    }
+    features = (
+        spec.features
+        | role_features(roles)
+        | {name for name, is_asked in asked.items() if is_asked}
+    )
+    require_compatible(features)
+    source = read_source(
+        formula,
+        data,
+        roles,
+        spec.family,
+        missing,
+        threads,
+        flag("shuffle", shuffle),
+        covariance.depends_on_order,
+    )
+    require_compatible(features | role_features(source.reader.roles.expressions))
+    return finish(_fit(source, spec, roles, staying, bandwidth, start), keep_data)
 
-        others = {
-            "weights": weights,
-            "sampling_weights": sampling_weights,
-            "dropout": dropout,
-            "estimate": estimate,
-            "grid": grid,
-            "start": start,
-        }
-        refuse_options(
-            spec,
-            others
-            | {
-                "variance": None if variance == "constant" else variance,
-                "Dask data": is_dask(data) or None,
-            },
-        )
-        table = Table(data)
-        reader, (rows,) = read_frame(
-            [parse(formula, table.names)], table, roles, spec.family, missing, threads
-        )
-        return finish(categorical_model(table, reader, rows, spec), keep_data)
-    dataset: Dataset
-    if is_dask(data):
-        from semigee._data.reading.partitions import read_partitions
 
-        if dropout is not None:
-            raise UnsupportedError(
-                "dropout= is not supported on Dask data. Give weights as sampling_weights=."
+def _fit(
+    source: ReadData,
+    spec: ModelSpec,
+    roles: Mapping[str, Any],
+    staying: Dropout | None,
+    bandwidth: float | str | None,
+    start: Any,
+) -> SplineModel:
+    """By the estimator that the request calls for."""
+    reader, data, table = source
+    if table is None:
+        spec = replace(spec, settings=replace(spec.settings, threads=1))
+    elif isinstance(spec.covariance, LevelCovariances) and spec.covariance.is_free:
+        column = reader.roles.only(["subgroup"]).read(table, roles)["subgroup"]
+        spec = replace(spec, covariance=spec.covariance.with_levels(data.rows(), column))
+
+    def fit(weighted: Dataset, seen: Dataset) -> SplineModel:
+        if spec.family.is_categorical:
+            model = categorical_model(reader, weighted, spec, seen, start)
+            return replace(
+                model, notes=(*model.notes, *absent_categories(cast(Table, table), reader))
             )
-        ordered = spec.covariance.depends_on_order
-        reader, dataset = read_partitions(
-            formula, data, roles, spec.family, missing=missing, shuffle=shuffle, ordered=ordered
-        )
-        spec = replace(spec, settings=replace(settings, threads=1))
-        if read_variance(se).refits:
-            dataset.rows(f"se={settings.se!r}")
-    else:
-        table = Table(data)
-        reader, (rows,) = read_frame(
-            [parse(formula, table.names)], table, roles, spec.family, missing, threads
-        )
-        dataset = Dataset(rows)
-        if dropout is not None:
-            from semigee._estimators.dropout.fitting import dropout_model
+        # Knots follow the rows that were seen.
+        first = initial_basis(seen, reader.encoders[0].terms, spec.settings)
+        return spline_model(reader, weighted, spec, first, bandwidth, start)
 
-            if bandwidth is not None:
-                raise OptionError(
-                    "variance='smooth' does not apply with sampling weights or dropout."
-                )
-            asked = dropout if isinstance(dropout, Dropout) else Dropout(dropout)
-            return finish(
-                dropout_model(table, (reader, rows), roles, spec, asked, start), keep_data
-            )
-    first = initial_basis(dataset, reader.encoders[0].terms, spec.settings)
-    return finish(spline_model(reader, dataset, spec, first, bandwidth, start), keep_data)
+    return (
+        fit(data, data)
+        if staying is None
+        else weighted_for_dropout(fit, source, roles, spec, staying)
+    )

@@ -7,15 +7,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from semigee._base.errors import DataWarning, InferenceWarning, Note, listed
+from semigee._base.capabilities import SUBGROUPS, VISIT_VARIANCE, conflict_in
+from semigee._base.errors import listed
+from semigee._base.notes import Note, note
 from semigee._base.threads import blas_for
 from semigee._base.types import Floats
 from semigee._core.linalg import smallest_pivot
-from semigee._data.clustered.dataset import REUSED_IDS
+from semigee._core.solver import judge
 from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Solution, count_events
+from semigee._engine.outcome import Outcome
 from semigee._inference.fitted import FittedModel
-from semigee._inference.variance.types import VarianceType, read_variance
+from semigee._inference.variance.estimand import RANK_TOLERANCE
+from semigee._inference.variance.types import VarianceType
 
 # The plain sandwich is too small below this many clusters, or this many effective ones.
 FEW_CLUSTERS = 50
@@ -25,7 +29,7 @@ VERY_FEW_CLUSTERS = 15
 # Tests of a smooth need about this many of the rarer outcome.
 FEW_EVENTS = 50
 # By the simulation of separation in bench/trials.py.
-ADVISED_WITH_FIRTH = "model"
+ADVISED_WITH_FIRTH = ("model", "morel")
 
 
 def lone_cluster_notes(solution: Solution, variance: VarianceType) -> list[Note]:
@@ -36,47 +40,42 @@ def lone_cluster_notes(solution: Solution, variance: VarianceType) -> list[Note]
         return []
     with blas_for(p):
         pivot = smallest_pivot(solution.meat[:p, :p], solution.information.diagonal()[:p])
-    if pivot > 1e-11 * solution.scale:
+    if pivot > RANK_TOLERANCE * solution.scale:
         return []
-    text = (
-        "The sandwich is singular, usually because a level or a column occurs in one cluster only. "
-        "The standard error of that term is too small: merge the level, or drop the column."
-    )
-    return [Note(text, InferenceWarning)]
+    return [note("lone cluster")]
 
 
-def cluster_notes(n_clusters: int, n_effective: float, variance: VarianceType) -> list[Note]:
-    """What the number of clusters means for the standard errors."""
+def count_notes(
+    n_clusters: int, n_effective: float, variance: VarianceType, features: set[str]
+) -> list[Note]:
+    """What the number of clusters means for the standard errors of a request with these
+    features."""
     if variance.is_empirical and n_clusters == 1:
-        text = (
-            "All the rows used are in one cluster, so the sandwich is singular and the standard "
-            "errors are NaN. Check groups, or ask for se='model'."
-        )
-        return [Note(text, InferenceWarning)]
-    if variance.is_empirical and n_clusters <= n_effective:
-        text = (
-            f"There are only {n_clusters} clusters for {n_effective:.0f} coefficients, so the "
-            "sandwich is singular and its standard errors are too small. Use fewer terms or knots."
-        )
-        return [Note(text, InferenceWarning)]
+        has_model = not conflict_in(features | {"se='model'"})
+        return [note("one cluster", or_model=", or ask for se='model'" * has_model)]
+    if judge(
+        Outcome.CONVERGED, n_clusters=n_clusters, n_effective=n_effective * variance.is_empirical
+    ):
+        return [note("too few clusters", n_clusters=n_clusters, n_effective=n_effective)]
     if variance.runs_small and n_clusters < FEW_CLUSTERS:
-        return [Note(f"With {n_clusters} clusters these standard errors run small: try se='kc'.")]
+        return [note("few clusters", n_clusters=n_clusters)]
     return []
+
+
+def cluster_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
+    return count_notes(model.data.facts.n_clusters, model.n_effective, variance, model.features)
 
 
 def advice(model: FittedModel, variance: VarianceType) -> list[Note]:
     """For the summary."""
-    notes = cluster_notes(model.data.facts.n_clusters, model.n_effective, variance)
-    if model.solution.equations.firth and variance.name != ADVISED_WITH_FIRTH:
-        text = (
-            f"Near separation every sandwich runs small. Use se={ADVISED_WITH_FIRTH!r}, with a "
-            "working correlation that fits."
-        )
-        return [*(note for note in notes if note.category), Note(text)]
-    if not model.sandwich.supports(read_variance("kc")):
-        return [
-            note._replace(text=note.text.replace("se='kc'", "se='jackknife'")) for note in notes
-        ]
+    notes = cluster_notes(model, variance)
+    if model.solution.equations.firth:
+        advised = next(name for name in ADVISED_WITH_FIRTH if model.allows(f"se={name!r}"))
+        if variance.name != advised:
+            return [
+                *(each for each in notes if each.category),
+                note("sandwich near separation", se=advised),
+            ]
     if notes or not variance.runs_small:
         return notes
     support = model.effective_clusters()
@@ -87,20 +86,52 @@ def advice(model: FittedModel, variance: VarianceType) -> list[Note]:
     if not (support.round() < FEW_EFFECTIVE).any():
         return []
     weakest = int(np.argmin(support))
-    text = (
-        f"A few clusters carry most of the information on {model.basis.names[weakest]!r}: about as "
-        f"much as {support[weakest]:.0f} equal ones. These standard errors then run small: try "
-        "se='kc'."
-    )
-    return [Note(text)]
+    return [note("uneven clusters", name=model.basis.names[weakest], support=support[weakest])]
 
 
 def _has_uneven_weights(rows: Rows) -> bool:
-    weights = rows.weights
-    layout = rows.layout
-    return weights is not None and bool(
-        (weights != np.repeat(weights[layout.starts[:-1]], layout.sizes)).any()
-    )
+    return rows.weights is not None and bool(rows.layout.varies_within(rows.weights).any())
+
+
+def _position_notes(model: FittedModel) -> list[Note]:
+    """Without times: whether a row's position seems not to be its visit.
+
+    A column with as many values as there are positions, each at most once in a cluster, is taken
+    to say what the visit is.
+    """
+    covariance = model.covariance
+    by_visit = VISIT_VARIANCE in covariance.features or covariance.by_level(1.0)[0][1].is_tabled
+    facts = model.data.facts
+    if (
+        facts.has_times
+        or not (by_visit or covariance.depends_on_order)
+        or not model.data.is_local
+        or model.categories
+    ):
+        return []
+    rows = model.data.rows()
+    place = rows.layout.place_in_cluster()
+    shifted = None
+    for name, source in model.reader.encoding.inputs.items() if model.reader.encoding else ():
+        values = np.asarray(source.of_rows(rows))
+        if len(np.unique(values[: 20 * facts.max_size])) > facts.max_size:
+            continue
+        distinct, codes = np.unique(values, return_inverse=True)
+        cells = rows.layout.cluster_of_row() * len(distinct) + codes
+        if len(distinct) == facts.max_size and np.bincount(cells).max() == 1:
+            if len(np.unique(place * len(distinct) + codes)) == len(distinct):
+                return []
+            shifted = shifted or (name if len(distinct) > 2 else None)
+    if shifted:
+        return [note("shifted visits", evidence=f"But rows at one position differ in {shifted!r}.")]
+    if by_visit and len(facts.counts.sizes) > 1:
+        return [
+            note(
+                "shifted visits",
+                evidence="The clusters differ in size, and a missed visit moves the later ones up.",
+            )
+        ]
+    return []
 
 
 def data_notes(model: FittedModel) -> Iterator[Note]:
@@ -108,33 +139,36 @@ def data_notes(model: FittedModel) -> Iterator[Note]:
     data = model.data
     family = model.family
     roles = model.reader.roles
-    if model.covariance.subgroup is None and data.facts.reuses_ids:
-        yield Note(REUSED_IDS, DataWarning)
+    if SUBGROUPS not in model.covariance.features and data.facts.reuses_ids:
+        yield note("reused ids")
+    if model.request and not model.regressions.keys() - {""}:
+        yield from _position_notes(model)
     if (
         "weights" in roles.sources
         and not model.covariance.is_independent
         and any(data.map(_has_uneven_weights))
     ):
-        yield Note(
-            "The weights vary inside clusters, and are taken as precisions. For survey weights, or "
-            "weights for dropout, use sampling_weights= instead."
-        )
+        yield note("weights as precisions")
     events = count_events(data, family) if model.basis.blocks and not model.categories else math.inf
     if events < FEW_EVENTS:
-        yield Note(
-            f"With only {events:.0f} events, the tests and bands of smooths are rough guides."
-        )
+        yield note("few events", events=events)
 
 
-def tail_notes(names: Sequence[str], support: Floats, n_clusters: int) -> list[Note]:
+def tail_notes(
+    names: Sequence[str], support: Floats, n_clusters: int, has_scan: bool
+) -> list[Note]:
     """For many fits, whose smallest p-values are the ones that count."""
     least = FEW_EFFECTIVE if n_clusters < VERY_FEW_CLUSTERS else min(FEW_EFFECTIVE, n_clusters / 8)
     weak = [k for k in np.argsort(support) if support[k] < least]
     if not weak:
         return []
-    text = (
-        f"The {n_clusters} clusters give {listed(repr(names[k]) for k in weak)} only about "
-        f"{support[weak[0]]:.0f} effective degrees of freedom. Small p-values are then far too "
-        "common. Use se='kc', or Fit.scan."
-    )
-    return [Note(text, InferenceWarning)]
+    shown = listed(repr(names[k]) for k in weak)
+    return [
+        note(
+            "far tail",
+            n_clusters=n_clusters,
+            names=shown,
+            support=support[weak[0]],
+            or_scan=", or Fit.scan" * has_scan,
+        )
+    ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from semigee._base.errors import UnsupportedError
 from semigee._base.stored import reduced_form
-from semigee._base.types import Floats
+from semigee._base.types import TINY, Floats
 from semigee._data.clustered.rows import Rows
 from semigee._engine.covariance.estimation import LIKELIHOODS, method_for
 from semigee._engine.estimating import Equations, evaluate
@@ -57,7 +57,7 @@ def _deviance(rows: Rows, equations: Equations, coefficients: Floats) -> Floats:
 
 def criteria(model: FittedModel, scale: float | None, variance: VarianceType) -> Criteria:
     """The fit's term is the deviance over the scale, or N log(deviance / N) if that is unknown."""
-    model.require_plain("QIC")
+    model.require("qic()")
     solution = model.solution
     n_rows = model.data.facts.n_rows
     family = solution.equations.family
@@ -68,7 +68,7 @@ def criteria(model: FittedModel, scale: float | None, variance: VarianceType) ->
     deviance, pearson = data.total(_deviance, independent, solution.coefficients)
     scale = 1.0 if scale is None and family.has_unit_scale else scale
     fit_term = (
-        n_rows * math.log(max(deviance, 1e-300) / n_rows) if scale is None else deviance / scale
+        n_rows * math.log(max(deviance, TINY) / n_rows) if scale is None else deviance / scale
     )
     information = evaluate(
         data, independent, solution.coefficients, model.settings.threads
@@ -76,7 +76,7 @@ def criteria(model: FittedModel, scale: float | None, variance: VarianceType) ->
     covariance = model.solution_covariance(variance if variance.is_empirical else ROBUST)
     # Curves that were profiled out of the solution count by their degrees of freedom.
     curves = max(model.n_effective - solution.basis.width, 0.0)
-    dispersion = scale or max(pearson, 1e-300) / (n_rows - solution.df_lost)
+    dispersion = scale or max(pearson, TINY) / (n_rows - solution.df_lost)
     cic = float(np.sum(information * covariance)) / dispersion + curves
     return Criteria(float(fit_term + 2 * cic), float(fit_term + 2 * model.n_effective), float(cic))
 
@@ -107,7 +107,7 @@ def gaussian_criteria(model: FittedModel) -> GaussianCriteria:
         model.data.require_rows("A likelihood")
         raise UnsupportedError(
             "llf, aic and bic are for Gaussian fits by sg.gee with estimate='ql' or 'reml', and "
-            "no sampling weights. Use qic()."
+            "no sampling weights." + " Use qic()." * model.allows("qic()")
         )
     restricted = model.settings.estimate == "reml"
     facts = model.data.facts
@@ -126,11 +126,5 @@ def gaussian_criteria(model: FittedModel) -> GaussianCriteria:
         )
     scale = spec.covariance.pinned_scale or squares / count
     llf = -0.5 * float(determinant + count * math.log(2 * math.pi * scale) + squares / scale)
-    correlation = spec.covariance.correlation_part
-    visits = len(facts.visits) if spec.covariance.correlation_part is not spec.covariance else 0
-    size = (
-        model.n_effective
-        + len(correlation.axes(facts, 1.0))
-        + (visits or not correlation.pinned_scale)
-    )
+    size = model.n_effective + spec.covariance.count_parameters(facts)
     return GaussianCriteria(llf, 2 * size - 2 * llf, size * math.log(count) - 2 * llf)

@@ -10,20 +10,29 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from semigee._base.errors import Note, UnsupportedError
+from semigee._base.capabilities import (
+    DASK,
+    DROPOUT,
+    PAIRWISE,
+    SAMPLING,
+    conflict_in,
+    require_compatible,
+)
+from semigee._base.errors import UnsupportedError
 from semigee._base.families import MeanVariance
+from semigee._base.notes import Note
 from semigee._base.options import Settings
 from semigee._base.types import Floats, Mask
 from semigee._data.clustered.dataset import Dataset, DroppedDataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._data.columns.inputs import beyond
+from semigee._data.formula.encoding import Encoder
 from semigee._data.reading.reader import Reader
 from semigee._engine.choosing import Trace
 from semigee._engine.estimating import RowValues, Solution
-from semigee._engine.fitting import ModelSpec
+from semigee._engine.fitting import ModelSpec, refit
 from semigee._engine.local.variance_function import VarianceFunction
-from semigee._engine.solver import equations_for, solve
 from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.estimand import Estimand
 from semigee._inference.variance.sandwich import Sandwich
@@ -35,6 +44,9 @@ from semigee.cov._interface import Covariance
 
 # In standard errors: short enough for a derivative.
 NEIGHBOUR_STEP = 1e-4
+
+# A fit that serves only a test is solved to this tolerance, or to the user's if that is looser.
+TEST_TOLERANCE = 1e-7
 
 
 class Coordinates(NamedTuple):
@@ -49,8 +61,11 @@ class Coordinates(NamedTuple):
 class FittedModel(ABC):
     """`data` holds the rows as given. The solution may have other weights, columns or offsets.
 
-    `tests` and `support` keep the smooths' tests and the coefficients' effective clusters, once
-    they are found.
+    Under dropout, `staying` is the model behind the weights, and `planned` has every planned visit.
+
+    `tests`, `support`, `extents` and `hypotheses` keep what was found from the rows, and outlive
+    them: the smooths' tests, the coefficients' effective clusters, the inputs' ranges and means,
+    and what `anova` tests of each linear term.
     """
 
     title: str
@@ -63,6 +78,11 @@ class FittedModel(ABC):
     aliases: dict[str, str] = field(default_factory=dict)
     tests: dict[tuple[str, str], dict[tuple[str, str], TestResult]] = field(default_factory=dict)
     support: list[Floats] = field(default_factory=list)
+    extents: dict[str, Any] = field(default_factory=dict)
+    hypotheses: dict[str, Floats] = field(default_factory=dict)
+    staying: FittedModel | None = None
+    planned: Dataset | None = None
+    description: str = ""
 
     @property
     def solution(self) -> Solution:
@@ -107,6 +127,7 @@ class FittedModel(ABC):
 
     def by_term(self, rows: Rows) -> dict[str, Floats]:
         """Each term's part of the linear predictor."""
+        self.require("predict_terms()")
         theta, reporting, _ = self.coordinates()
         coefficients = self.coefficients().value
         basis = self.basis
@@ -122,14 +143,9 @@ class FittedModel(ABC):
 
     def response_covariance(self, parts: list[Rows], eta: Floats) -> tuple[Floats, Entries]:
         """The standard deviations and correlations of any rows, whose linear predictor is eta."""
-        rows = parts[0]
-        variances = self.solution.scale * self.family_variances(rows, eta)
-        relative = self.covariance.variances(rows.layout)
-        if relative is not None:
-            variances = variances * relative
-        if self.variance_function:
-            variances = variances * self.variance_function(rows)
-        return np.sqrt(variances), self.covariance.entries(rows.layout)
+        self.require("A covariance of responses")
+        variances = self.solution.scale * self.row_variances(parts[0], eta)
+        return np.sqrt(variances), self.covariance.entries(parts[0].layout)
 
     def family_variances(self, rows: Rows, eta: Floats) -> Floats:
         variances = self.family.moments(eta).variance
@@ -137,6 +153,7 @@ class FittedModel(ABC):
 
     def fitted_parts(self, purpose: str) -> list[Rows]:
         """The fitted rows, as `response_covariance` takes them."""
+        self.require("A covariance of responses")
         return [self.data.rows(purpose)]
 
     def deletion_effects(self, on_solution: Floats) -> Floats:
@@ -166,11 +183,49 @@ class FittedModel(ABC):
         return replace(
             self,
             data=dropped,
-            sandwich=replace(self.sandwich, solution=replace(self.solution, data=dropped)),
+            sandwich=replace(
+                self.sandwich, solution=replace(self.solution, data=dropped), refits=None
+            ),
+            staying=self.staying and self.staying.without_rows(),
+            planned=None,
         )
 
     def refuse(self, what: str) -> UnsupportedError:
         return UnsupportedError(f"{what} does not apply to a fit by {self.title}.")
+
+    @property
+    def features(self) -> set[str]:
+        """For the table of capabilities. Any `se` may be asked for, so the fit's own is not among
+        them."""
+        found = self.family.features | self.covariance.features | self.settings.features
+        found.remove(f"se={self.settings.se!r}")
+        if self.solution.equations.weighting:
+            found.add(DROPOUT if self.staying else SAMPLING)
+        if not self.data.is_local:
+            found.add(DASK)
+        return found - {PAIRWISE}
+
+    def require(self, feature: str) -> None:
+        require_compatible(self.features | {feature})
+
+    def allows(self, feature: str) -> bool:
+        return conflict_in(self.features | {feature}) is None
+
+    def row_variances(self, rows: Rows, eta: Floats) -> Floats:
+        """The fitted variance of each row, over the scale."""
+        variances = self.family_variances(rows, eta)
+        relative = self.covariance.variances(rows.layout)
+        if relative is not None:
+            variances = variances * relative
+        return variances * self.variance_function(rows) if self.variance_function else variances
+
+    def fitted_variances(self, eta: Floats) -> Floats:
+        """The same for the rows of `data`."""
+        return self.row_variances(self.data.rows(), eta)
+
+    def marginal_sds(self, parts: list[Rows], eta: Floats, sd: Floats, has_history: Mask) -> Floats:
+        """The standard deviations of `response_covariance`, put right where they do not hold."""
+        return sd
 
     # What only some models have.
 
@@ -184,23 +239,23 @@ class FittedModel(ABC):
         return None
 
     @property
-    def staying(self) -> FittedModel | None:
-        """The model from which the weights for dropout come."""
-        return None
+    def curve_data(self) -> Dataset:
+        """The rows that place the knots and centre the curves."""
+        return self.data
 
     @property
     def population(self) -> Dataset:
-        """The rows that marginal means average over."""
-        return self.data
+        """The rows that marginal means average over, each for as much as it stands for."""
+        return self.planned or self.data
 
     def by_row(self, purpose: str) -> RowValues:
         """At the rows of `data`."""
+        self.require("A residual")
+        if self.staying:
+            return self.solution.equations.row_values(
+                self.data.rows(purpose), self.solution.coefficients
+            )
         return self.solution.by_row(purpose)
-
-    def require_plain(self, purpose: str) -> None:
-        """For what needs one linear predictor for each row, and no weights on one side."""
-        if self.solution.equations.weighting:
-            raise UnsupportedError(f"{purpose} does not apply with sampling weights or dropout.")
 
     @property
     def categories(self) -> tuple[Any, ...]:
@@ -213,19 +268,41 @@ class FittedModel(ABC):
 
     def refitted(self, data: Dataset, basis: Basis, restrictions: Floats | None) -> Solution:
         """On another basis, with the fitted covariance held fixed."""
-        own = self.solution.equations
-        settings = replace(self.settings.for_refits, threads=self.settings.threads)
-        equations = equations_for(data, basis, own.family, own.covariance, own.weighting, own.firth)
-        return solve(
-            data,
-            equations,
-            replace(settings, tol=max(settings.tol, 1e-7)),
-            restrictions=restrictions,
+        settings = replace(
+            self.settings.for_refits,
+            threads=self.settings.threads,
+            tol=max(self.settings.tol, TEST_TOLERANCE),
         )
+        spec = self.fixed_spec(settings)
+        if self.solution.basis is self.basis:
+            return refit(spec, self.solution, data=data, basis=basis, restrictions=restrictions)
+        # The solution is not of splines, so it is no start for them.
+        return spec.solve(data, basis, None, restrictions)
+
+    def fixed_spec(self, settings: Settings) -> ModelSpec:
+        return ModelSpec.of(self.solution.equations, settings)
+
+    def outputs(self, eta: Floats, scale: str) -> tuple[Floats, Floats]:
+        """From rows x linear predictors: what is shown on a scale, and its derivative in each
+        predictor."""
+        if scale == "link" or self.family.link == "identity":
+            return eta, np.broadcast_to(1.0, (len(eta), 1, 1))
+        at = self.family.moments(eta.ravel())
+        return at.mean[:, None], at.slope[:, None, None]
+
+    def proportional_odds(self, variance: VarianceType) -> dict[str, TestResult]:
+        raise UnsupportedError(
+            "proportional_odds is for family='ordinal', with three or more categories."
+        )
+
+    @property
+    def encoder(self) -> Encoder | None:
+        """What coded the linear terms, if they came from a formula."""
+        return self.reader.encoding if isinstance(self.reader.encoding, Encoder) else None
 
     def facts(self) -> list[tuple[str, str]]:
         """Lines of its own for the summary."""
-        return []
+        return [("Dropout", self.description)] if self.staying else []
 
     def neighbours(self) -> Iterator[FittedModel]:
         """Copies, each `NEIGHBOUR_STEP` along one axis of the estimation error of the parameters.

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from semigee._base.capabilities import SUBGROUPS
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Floats, Indices
 from semigee._core.whiten import Whitener
@@ -19,6 +20,9 @@ from semigee.cov._dense import Entries, require_estimated, whitening_triangles
 
 # New rows are conditioned in blocks with about this many (new, earlier) pairs.
 BLOCK_PAIRS = 1 << 21
+
+# The share of a variance that a history explains passes 1 by no more than this through rounding.
+EXPLAINED_ROUNDING = 1e-7
 
 
 def _joined(
@@ -58,7 +62,7 @@ def _merged_layout(history: Layout, new: Layout) -> tuple[Layout, Indices]:
     order = np.arange(layout.n_rows) if order is None else order
     # Without a history, new rows are forecast alone, and need no subgroups.
     keys = [
-        np.arange(each.n_rows) if each.subgroups is None else each.subgroups
+        np.arange(each.n_rows, dtype=np.int64) if each.subgroups is None else each.subgroups
         for each in (history, new)
     ]
     return replace(layout, subgroups=np.concatenate(keys)[order]), order
@@ -120,10 +124,11 @@ def _condition(
         b = past[ranges(firsts[own], counts[own])[0]]
         correlations = require_estimated(entries(np.maximum(a, b), np.minimum(a, b)))
         found[:, block] = whitener.condition(residuals[past], renumbered[own], correlations)
-    if not (found[1] < 1 + 1e-7).all():
+    if not (found[1] < 1 + EXPLAINED_ROUNDING).all():
         raise DataError(
             "The fitted covariance is not positive definite on the rows of cluster "
-            f"{layout.label(cluster[np.argmin(found[1] < 1 + 1e-7)])}, so it gives no forecast."
+            f"{layout.label(cluster[np.argmin(found[1] < 1 + EXPLAINED_ROUNDING)])}, so it gives "
+            "no forecast."
         )
     return found
 
@@ -144,7 +149,7 @@ def forecast(
     if layout.time is not None and not new_measurement:
         twins = (
             _observed_twins(layout, is_new)
-            if model.covariance.subgroup is None
+            if SUBGROUPS not in model.covariance.features
             else _twins_in_subgroups(layout, is_new)
         )
     kept = np.flatnonzero(twins < 0)
@@ -157,6 +162,9 @@ def forecast(
     sd[kept], entries = model.response_covariance(distinct, eta[kept])
     if not (np.isfinite(mean).all() and np.isfinite(sd[kept]).all()):
         raise DataError(f"Some rows have means that the {family.name} family does not allow.")
+    cluster = layout.cluster_of_row()
+    has_history = np.bincount(cluster, ~is_new)[cluster] > 0
+    sd[kept] = model.marginal_sds(distinct, eta[kept], sd[kept], has_history[kept])
     own = model.family_variances(parts[0], eta)
     sd[repeated] = sd[twins[repeated]] * np.sqrt(own[repeated] / own[twins[repeated]])
     observed = mean.copy()

@@ -12,8 +12,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg import null_space
 
-from semigee._base.errors import CollinearityError, Note, OptionError, UnsupportedError
+from semigee._base.errors import CollinearityError, OptionError, UnsupportedError
 from semigee._base.families import LEAST_SQUARES
+from semigee._base.notes import Note
 from semigee._base.types import Floats
 from semigee._core.fredholm import pair_equation
 from semigee._data.clustered.dataset import Dataset
@@ -177,7 +178,7 @@ def information_bound(
     """Under `covariance`, estimated from the residuals where it is free; None is the fit's own."""
     solution = model.solution
     rows = model.data.rows("efficiency")
-    model.require_plain("efficiency")
+    model.require("efficiency()")
     columns = _free_columns(model)
     notes = list[Note]()
     if not columns:
@@ -250,7 +251,5 @@ def _believed(
         solution, data=data, equations=equations, coefficients=np.empty(0), scale=scale
     )
     settings = replace(model.settings, estimate=None, grid=None)
-    fitted, own_scale, notes = CovarianceEstimator(
-        covariance, settings, bool(model.variance_function)
-    ).estimate(residual_fit)
-    return fitted, own_scale or scale, notes
+    found = CovarianceEstimator(covariance, settings, bool(model.variance_function))(residual_fit)
+    return found.covariance, found.scale or scale, list(found.notes)

@@ -11,7 +11,7 @@ import scipy
 
 from semigee._base.errors import DataError
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
-from semigee._base.types import Floats, indices
+from semigee._base.types import TINY, Floats, indices
 from semigee._core.scan import added_sums
 from semigee._core.tails import tail_pvalues
 from semigee._data.columns.table import as_matrix
@@ -37,7 +37,7 @@ class Scanned(NamedTuple):
 
 def cumulant_table(values: Floats) -> Floats:
     """For tails.pyx, of standardized values. Close ones are merged, which spares the extremes."""
-    slots = indices((values - values.min()) * (TABLE_VALUES / max(float(np.ptp(values)), 1e-300)))
+    slots = indices((values - values.min()) * (TABLE_VALUES / max(float(np.ptp(values)), TINY)))
     counts = np.bincount(slots)
     points = np.bincount(slots, values)[counts > 0] / counts[counts > 0]
     shares = counts[counts > 0] / len(values)
@@ -67,7 +67,7 @@ class Tails:
         self.whitener = solution.equations.covariance.whitener(rows.layout)
         firsts = rows.layout.starts[:-1]
         ones, self.residuals = self.whitener.apply(np.column_stack([at.slope, at.pearson])).T.copy()
-        information = np.maximum(np.add.reduceat(ones**2, firsts), 1e-300)
+        information = np.maximum(np.add.reduceat(ones**2, firsts), TINY)
         self.direction = ones / np.repeat(np.sqrt(information), rows.layout.sizes)
         along = np.add.reduceat(self.direction * self.residuals, firsts)
         # A correlation that the working one leaves out adds variance in step with the information.
@@ -76,7 +76,7 @@ class Tails:
         both, _ = scipy.optimize.nnls(
             np.column_stack([weights, weights * relative]), weights * along**2
         )
-        variances = np.maximum(both[0] + both[1] * relative, 1e-3 * np.mean(along**2) + 1e-300)
+        variances = np.maximum(both[0] + both[1] * relative, 1e-3 * np.mean(along**2) + TINY)
         inflation = len(along) / max(len(along) - solution.basis.linear.width, 1)
         self.cluster_sd = np.sqrt(variances * np.mean(along**2 / variances) * inflation)
         free = max(len(rows) - len(along) - solution.basis.n_effective, 1)
@@ -111,7 +111,7 @@ def scan(model: FittedModel, candidates: Any, variance: VarianceType) -> Scanned
     """NaN for a column that cannot be tested."""
     solution = model.spline_solution("scan")
     settings = model.settings
-    model.require_plain("scan")
+    model.require("scan()")
     rows = solution.data.rows("scan")
     if len(candidates) != rows.n_input:
         raise DataError(f"G has {len(candidates)} rows, but the fit was given {rows.n_input}.")

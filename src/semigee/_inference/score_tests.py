@@ -19,16 +19,17 @@ from scipy.linalg import null_space
 from semigee._base.errors import CollinearityError, DataError, OptionError
 from semigee._base.threads import slices
 from semigee._base.types import Floats
-from semigee._core.linalg import inverse
 from semigee._data.clustered.dataset import ClusterFacts
+from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.estimating import Equations, Solution, evaluate
 from semigee._inference.fitted import FittedModel
+from semigee._inference.margins.population import Extent, extent_of, joined
 from semigee._inference.variance.distributions import TestResult, score_result
-from semigee._inference.variance.estimand import Estimand
+from semigee._inference.variance.estimand import RANK_TOLERANCE, Estimand
 from semigee._inference.variance.sandwich import Sandwich
 from semigee._inference.variance.types import ROBUST, VarianceType
-from semigee._terms.basis import Reporting
+from semigee._terms.basis import Reporting, modifiers_of
 from semigee._terms.knots import rule_count
 
 # By the name of the term, and of the null.
@@ -49,13 +50,14 @@ def default_method(model: FittedModel, variance: VarianceType) -> str:
 
 
 def _key(method: str, variance: VarianceType) -> tuple[str, str]:
-    return method, ROBUST.name if method == "score" and variance.is_empirical else variance.name
+    return (
+        method,
+        variance.name if method != "score" else ROBUST.name if variance.is_empirical else "model",
+    )
 
 
 def smooth_tests(model: FittedModel, variance: VarianceType, method: str) -> SmoothTests:
     """By "score" or "wald" tests."""
-    if not model.sandwich.supports(variance):
-        model.sandwich.covariance(variance)
     key = _key(method, variance)
     terms = model.basis.terms.smooths
     if key not in model.tests:
@@ -78,11 +80,29 @@ def knots_to_test(term: SmoothTerm, facts: ClusterFacts) -> int:
     return max(min(rule_count(facts.n_rows), term.options.max_knots, affordable), 0)
 
 
+def _by_extent(rows: Rows, name: str, has_trials: bool) -> Extent:
+    return extent_of(rows.covariates[name], False, rows.stands_for(has_trials))
+
+
+def _mean_multiplier(model: FittedModel, term: SmoothTerm) -> float:
+    """What multiplies each of a term's curves at the centre: levels count equally, a number by its
+    mean."""
+    if term.levels:
+        return 1 / len(term.levels)
+    extent = joined(model.curve_data.map(_by_extent, term.by, model.family.is_binomial))
+    return float(np.mean(extent.centres(False)))
+
+
 def _term_tests(
     model: FittedModel, term: SmoothTerm, variance: VarianceType, method: str
 ) -> Iterator[tuple[str, TestResult]]:
     data, basis = model.tested_on(term, knots_to_test(term, model.data.facts))
-    for null, given in Reporting.of(basis, data, model.settings.threads).nulls(term).items():
+    by_means = {
+        each.name: _mean_multiplier(model, each) for each in modifiers_of(term, basis.terms)
+    }
+    for null, given in (
+        Reporting.of(basis, data, model.settings.threads).nulls(term, by_means).items()
+    ):
         rows = _orthonormal(given)
         try:
             if method == "score":
@@ -115,7 +135,11 @@ def score_test(
     q = len(restrictions)
     n = at_null.data.facts.n_clusters
     beta = at_null.coefficients
-    bread = inverse(at_null.penalized_information) if at_null.equations.firth else None
+    bread = (
+        at_null.equations.inverse(at_null.penalized_information)
+        if at_null.equations.firth
+        else None
+    )
     sums = evaluate(at_null.data, at_null.equations, beta, sandwich.settings.threads, bread=bread)
     penalty = np.zeros_like(sums.information) if at_null.penalty is None else at_null.penalty
     loadings = restrictions @ at_null.equations.inverse(sums.information + penalty)
@@ -133,7 +157,7 @@ def score_test(
         return TestResult(math.nan, q, math.nan, math.nan)
     values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
     score = vectors.T @ (loadings @ (sums.score - penalty @ beta) / sizes)
-    kept = values > 1e-11
+    kept = values > RANK_TOLERANCE
     statistic = float(np.sum(score[kept] ** 2 / values[kept]))
     q = int(kept.sum())
     return score_result(statistic, q, n if variance.is_empirical else None)
@@ -143,8 +167,8 @@ def nested_test(small: FittedModel, large: FittedModel, variance: VarianceType) 
     """Tests the terms that `large` adds, at the fit and the covariance of `small`."""
     if any(each.spline_solution("A score test").penalty is not None for each in (small, large)):
         raise OptionError("A score test needs nested bases, which ps() terms are not. Use anova().")
-    small.require_plain("score_test")
-    large.require_plain("score_test")
+    small.require("score_test()")
+    large.require("score_test()")
     inner = small.solution.data.rows("A score test")
     outer = large.solution.data.rows("A score test")
     same = [

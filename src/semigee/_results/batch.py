@@ -9,10 +9,13 @@ import numpy as np
 
 from semigee._base.stored import Stored
 from semigee._base.types import Floats, Indices, Mask
-from semigee._core.solver import STATUSES
+from semigee._engine.outcome import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+STATUSES = tuple(each.label for each in Outcome if each != Outcome.EXACT_FIT)
 
 
 class _ReadOnly(Stored):
@@ -31,7 +34,8 @@ class Batch(_ReadOnly):
     names
         The coefficients.
     params, bse, df, pvalues
-        Responses x coefficients, with NaN for a response that failed.
+        Responses x coefficients, with NaN for a response that failed. One that was solved but is
+        not to be trusted keeps the estimates that `Design.fit` gives, and has no p-values.
     status
         0 for a response that converged, else the place of the reason in `Batch.STATUS`.
     n_iter, nobs, n_groups, scale

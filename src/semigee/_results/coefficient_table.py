@@ -53,6 +53,9 @@ class Coefficients(Immutable):
     def _se(self, se: str | None) -> VarianceType:
         return self._variance if se is None else read_variance(se)
 
+    def _check_exponent(self) -> None:
+        """Warns if the exponential of a coefficient means nothing."""
+
     @property
     def names(self) -> list[str]:
         return list(self._names)
@@ -136,6 +139,7 @@ class Coefficients(Immutable):
         """
         table = inference_table(self._estimand, self._se(se), alpha)
         if flag("exponentiate", exponentiate):
+            self._check_exponent()
             with np.errstate(over="ignore"):
                 table |= {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
                 table["se"] = table["se"] * table["estimate"]

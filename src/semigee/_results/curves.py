@@ -12,11 +12,12 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import InferenceWarning, OptionError, suggestion, warn
 from semigee._base.options import choice, flag, real, whole
-from semigee._base.types import Floats, indices
+from semigee._base.types import Floats
 from semigee._data.columns.column import from_days
 from semigee._data.columns.inputs import read_points
 from semigee._inference.fitted import FittedModel
 from semigee._inference.score_tests import default_method, label_of, smooth_tests
+from semigee._inference.type_three import term_tests
 from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.types import VarianceType
 from semigee._results.report import labelled
@@ -56,7 +57,7 @@ def find_curves(model: FittedModel, term: str | None) -> list[int]:
     raise OptionError(f"The model has no smooth {term!r}. {suggestion(term, terms)}")
 
 
-def _points(model: FittedModel, index: int, at: Any) -> Floats:
+def curve_points(model: FittedModel, index: int, at: Any = None) -> Floats:
     """For a surface, every pair of the points of its two covariates."""
     term = model.drawn[index].term
     ranges = model.ranges(index)
@@ -69,10 +70,8 @@ def _points(model: FittedModel, index: int, at: Any) -> Floats:
             f"For a surface, at has the points of each of {term.covariates}, as a dict or a pair."
         )
     grids = [
-        np.linspace(*limits, SURFACE_GRID)
-        if own is None
-        else read_points("at", own, margin.datatype)
-        for own, limits, margin in zip(at or (None, None), ranges, term.margins)
+        np.linspace(*ends, SURFACE_GRID) if own is None else read_points("at", own, margin.datatype)
+        for own, ends, margin in zip(at or (None, None), ranges, term.margins)
     ]
     limits.check(
         "Points of a surface", len(grids[0]) * len(grids[1]), limits.GRID_ROWS, "Give fewer."
@@ -102,7 +101,7 @@ def smooth_table(
     tables = []
     for index in found:
         spec = model.drawn[index]
-        x = _points(model, index, at)
+        x = curve_points(model, index, at)
         blank = model.check_range(index, x, extrapolate)
         curve = model.curve(index, x, derivative, intercept)
         value = np.where(blank, np.nan, curve.value)
@@ -131,11 +130,7 @@ def anova_table(model: FittedModel, variance: VarianceType, test: str | None) ->
     method = (
         default_method(model, variance) if test is None else choice("test", test, ("score", "wald"))
     )
-    coefficients = model.coefficients()
-    tests = {
-        name: coefficients.take(indices(span)).test(variance)
-        for name, span in model.linear_spans.items()
-    }
+    tests = term_tests(model, variance)
     smooths = smooth_tests(model, variance, method)
     if any(math.isnan(result.pvalue) for result in smooths.values()):
         warn("Too few clusters inform a test of a smooth, so its p-value is NaN.", InferenceWarning)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from semigee._base.capabilities import VISIT_VARIANCE
 from semigee._base.errors import DataError, SemigeeError, suggestion
 from semigee._base.options import real, whole
 from semigee._base.types import Floats
@@ -37,13 +38,13 @@ def residuals(model: FittedModel, which: str) -> Floats:
     if which == "mean":
         return at.mean.copy()
     raw = rows.response - at.mean
-    return raw if which == "raw" else raw / np.sqrt(model.family_variances(rows, at.eta))
+    return raw if which == "raw" else raw / np.sqrt(model.fitted_variances(at.eta))
 
 
 def influence(model: FittedModel) -> pd.DataFrame:
     solution = model.solution
     layout = model.data.rows("influence").layout
-    model.require_plain("influence")
+    model.require("influence()")
     if not solution.basis.width:
         raise model.refuse("Without a linear term, influence")
     effects, leverage = model.sandwich.by_cluster(1.0, "influence")
@@ -100,7 +101,11 @@ def variogram(model: FittedModel, bins: int, max_lag: float | None) -> pd.DataFr
 
 
 def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) -> pd.DataFrame:
-    """Equation (16) of Fan, Huang and Li, with the Epanechnikov kernel."""
+    """The correlation of the pairs of residuals near each two times, under the Epanechnikov kernel.
+
+    Equation (16) of Fan, Huang and Li is their mean product, which is a correlation only if the
+    variance that standardizes them is right. So it is kept for a smooth variance, as they have.
+    """
     from semigee._core.pairs import surface_sums
 
     rows, standardized, _ = _standardized(model, "The correlation surface")
@@ -112,10 +117,16 @@ def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) ->
     )
     whole("The number of points", len(grid), 1, 1000)
     h = real("bandwidth", np.ptp(clock) / 6 or 1.0 if bandwidth is None else bandwidth, 0)
-    products, weights = (
-        surface_sums(layout.starts, clock, values, grid, h, "epanechnikov").ravel()
-        for values in (standardized, np.ones(len(rows)))
+    ones = np.ones(len(rows))
+    products, squares = (
+        surface_sums(layout.starts, clock, *pair, grid, h, "epanechnikov")
+        for pair in (
+            (standardized, standardized),
+            (ones if model.variance_function else standardized**2, ones),
+        )
     )
+    products = products.ravel()
+    weights = np.sqrt(squares * squares.T).ravel()
     s = np.repeat(grid, len(grid))
     t = np.tile(grid, len(grid))
     pairs = Layout(
@@ -132,18 +143,17 @@ def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) ->
     table = {
         "s": from_days(s, datatype),
         "t": from_days(t, datatype),
-        "estimate": estimate,
+        "estimate": np.clip(estimate, -1, 1),
         "fitted": fitted,
     }
     return labelled(table, range(len(s)), list(table))
 
 
 def covariance_matrix(model: FittedModel, subject: Any) -> pd.DataFrame:
-    if (
-        (isinstance(subject, tuple) or np.ndim(subject) == 0)
-        and not hasattr(subject, "columns")
-        and not isinstance(subject, dict)
-    ):
+    is_fitted = (isinstance(subject, tuple) or np.ndim(subject) == 0) and not (
+        hasattr(subject, "columns") or isinstance(subject, dict)
+    )
+    if is_fitted:
         parts = model.fitted_parts("covariance_matrix")
         ids = parts[0].layout.ids
         cluster = np.flatnonzero(has_id(ids, subject))
@@ -159,6 +169,8 @@ def covariance_matrix(model: FittedModel, subject: Any) -> pd.DataFrame:
         raise DataError(f"Give the rows of one cluster, not of {layout.n_clusters}.")
     check_dense(layout)
     sd, entries = model.response_covariance(parts, model.eta(parts[0]))
+    if not is_fitted:
+        model.marginal_sds(parts, model.eta(parts[0]), sd, np.ones(len(sd), dtype=bool))
     matrix = full_matrix(np.arange(len(sd)), entries, layout) * sd * sd[:, None]
     times = model.reader.roles.times(layout.clock())
     return labelled(matrix, times, times)
@@ -167,19 +179,25 @@ def covariance_matrix(model: FittedModel, subject: Any) -> pd.DataFrame:
 def variance_function(model: FittedModel, at: Any) -> pd.DataFrame:
     function = model.variance_function
     covariance = model.covariance
-    if covariance.correlation_part is not covariance:
+    if VISIT_VARIANCE in covariance.features:
+        import pandas as pd
+
         roles = model.reader.roles
-        x = (
-            np.asarray(cast(VisitVariances, covariance).visits)
-            if at is None
-            else read_points("at", at, roles.time_type)
-        )
-        relative = np.asarray(covariance.variances(replace(Layout.singletons(len(x)), time=x)))
-        return labelled(
-            {"x": roles.times(x), "estimate": model.solution.scale * relative},
-            range(len(x)),
-            ["x", "estimate"],
-        )
+        tables = []
+        for level, part, scale in covariance.by_level(model.solution.scale):
+            x = (
+                np.asarray(cast(VisitVariances, part).visits)
+                if at is None
+                else read_points("at", at, roles.time_type)
+            )
+            relative = np.asarray(part.variances(replace(Layout.singletons(len(x)), time=x)))
+            tables.append(
+                pd.DataFrame(
+                    {"x": roles.times(x), "estimate": scale * relative}
+                    | ({"level": level} if level else {})
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
     if function is None:
         raise model.refuse("Without variance='smooth' or 'visit', variance_function")
     datatype = (

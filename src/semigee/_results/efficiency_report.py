@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 # Past this, the summary explains a relative efficiency.
 BEYOND_CHANCE = 1.05
 
+# Below this, it says how to regain the efficiency.
+WORTH_REGAINING = 0.8
+
 
 class Efficiency(Immutable):
     """The result of `Fit.efficiency`.
@@ -140,7 +143,10 @@ class Efficiency(Immutable):
         value = self._own.value + to_user @ solution.coefficients
         estimand = Estimand(value, to_user, Sandwich(solution, settings))
         return Coefficients(
-            "One step of the efficient score", self._names, estimand, read_variance(settings.se)
+            "One step of the efficient score",
+            self._names,
+            estimand,
+            read_variance("model" if settings.se == "kr" else settings.se),
         )
 
     def summary(self) -> Summary:
@@ -159,13 +165,21 @@ class Efficiency(Immutable):
         header = ["", "estimate", "se", "bound", "efficiency", "one step"]
         facts = [("Method", self._method), ("Covariance taken as true", describe(self.cov))]
         facts.append(("Standard errors", variance.label))
-        notes = [note.text for note in self._bound.notes]
+        notes = list(map(str, self._bound.notes))
         if (self.relative_efficiency > BEYOND_CHANCE).any():
             notes.append(
                 "An efficiency above 1 does not beat the bound. The bound holds if the "
                 "covariance taken as true is right, and the fit's standard errors do not assume "
                 "that. So that covariance is probably wrong, or the standard errors are too "
                 "small by chance."
+            )
+        if (self.relative_efficiency < WORTH_REGAINING).any():
+            notes.append(
+                "An efficiency well below 1 means that this fit's working covariance wastes "
+                f"information. Take one_step(), or refit by sg.gee with cov={self.cov.name!r}."
+                if self.cov.name != self._model.covariance.name or self._model.bandwidth
+                else "An efficiency well below 1 under the fit's own covariance suggests that it is "
+                "wrong. Try efficiency(cov=) with another, and then one_step()."
             )
         return report("Semiparametric efficiency", facts, [Section(header, rows)], notes)
 

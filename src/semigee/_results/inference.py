@@ -9,11 +9,15 @@ import numpy as np
 
 from semigee._base.options import real
 from semigee._base.types import Floats, read_only
+from semigee._inference.fitted import FittedModel
 from semigee._inference.hypotheses import restrictions
 from semigee._inference.variance.distributions import TestResult, critical_value, two_sided
 from semigee._inference.variance.estimand import Estimand
 from semigee._inference.variance.types import VarianceType
 from semigee._results.report import Section, labelled, p_value
+
+# A term with more coefficients than this is a set of effects, which nobody reads one by one.
+MOST_LISTED = 30
 
 
 def inference_table(
@@ -113,3 +117,12 @@ def wald_test(
     return wald_result(
         test, [_written(row, names) for row in matrix], {"null": np.array(null)} | columns
     )
+
+
+def listed_coefficients(model: FittedModel) -> tuple[list[int], dict[str, int]]:
+    """Those that a summary or a plot shows; and the terms that it leaves out, with their sizes."""
+    wide = {name: span for name, span in model.linear_spans.items() if len(span) > MOST_LISTED}
+    hidden = {k for span in wide.values() for k in span}
+    return [k for k in range(len(model.basis.names)) if k not in hidden], {
+        name: len(span) for name, span in wide.items()
+    }

@@ -12,6 +12,7 @@ import pandas as pd
 from semigee._base.errors import UnsupportedError
 from semigee._base.types import Floats
 from semigee._inference.fitted import FittedModel
+from semigee._inference.variance.types import VarianceType
 
 
 class OnPartition:
@@ -38,6 +39,11 @@ def map_rows(model: FittedModel, function: Callable[..., Any], new: Any, *args: 
     frame = model.data.source if new is None else new
     if not hasattr(frame, "map_partitions"):
         raise UnsupportedError("Of Dask's collections, only a DataFrame can be predicted.")
+    if any(np.ndim(each) for each in args if not isinstance(each, VarianceType)):
+        raise UnsupportedError(
+            "On Dask an offset cannot be an array, whose rows no partition could find. Give a "
+            "column's name, or a number."
+        )
     # Without the partitions, a task cannot call back into the cluster.
     apply = OnPartition(model if model.data.is_local else model.without_rows(), function, args)
     return frame.map_partitions(apply, meta=apply(frame._meta))
@@ -50,7 +56,7 @@ def _residuals(model: FittedModel, frame: pd.DataFrame, which: str) -> Floats:
     if which != "mean":
         values = rows.response - values
     if which == "pearson":
-        values = values / np.sqrt(model.family_variances(rows, eta))
+        values = values / np.sqrt(model.row_variances(rows, eta))
     return rows.in_input_order(values)
 
 

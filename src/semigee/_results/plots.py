@@ -11,15 +11,15 @@ import scipy
 
 from semigee._base.errors import DataError, OptionError, UnsupportedError
 from semigee._base.options import flag, whole
-from semigee._base.types import Array
+from semigee._base.types import Array, indices
 from semigee._data.clustered.rows import has_id
 from semigee._data.columns.column import from_days
 from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.types import VarianceType
 from semigee._results import curves, diagnostics, prediction
-from semigee._results.axes import PLAIN, axis_values, label, legend, panels, returned
-from semigee._results.inference import inference_table
-from semigee._results.report import labelled, level_label
+from semigee._results.axes import axis_values, forest, label, legend, panels, returned
+from semigee._results.inference import inference_table, listed_coefficients
+from semigee._results.report import level_label
 
 MOST_POINTS = 5000
 # A surface is left blank this far from any row, with each covariate's range as 1.
@@ -132,17 +132,11 @@ def smooths(model: FittedModel, term: str | None, ax: Any, rug: bool, **options:
 
 
 def coefficients(model: FittedModel, ax: Any, alpha: float, variance: VarianceType) -> Any:
-    (ax,) = panels(ax, 1)
-    columns = inference_table(model.coefficients(), variance, alpha)
-    table = labelled(columns, model.basis.names, list(columns))
-    table = table.drop("Intercept", errors="ignore") if len(table) > 1 else table
-    places = np.arange(len(table))[::-1]
-    ax.errorbar(table["estimate"], places, xerr=table["upper"] - table["estimate"], fmt="o")
-    ax.axvline(0, color="0.6", lw=0.8)
-    ax.set_yticks(places, list(table.index), **PLAIN)
-    ax.margins(y=0.2)
-    label(ax, "estimate", "")
-    return ax
+    names = model.basis.names
+    shown = [k for k in listed_coefficients(model)[0] if names[k] != "Intercept"] or [0]
+    table = inference_table(model.coefficients().take(indices(shown)), variance, alpha)
+    intervals = np.array([table[name] for name in ("estimate", "lower", "upper")])
+    return forest(ax, [names[k] for k in shown], {"": intervals}, "estimate", 0.0)
 
 
 def residual_checks(model: FittedModel, ax: Any) -> Any:

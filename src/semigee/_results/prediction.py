@@ -20,9 +20,9 @@ from semigee._base.families import MeanVariance
 from semigee._base.options import choice, flag, real
 from semigee._base.types import Floats, Mask
 from semigee._data.clustered.rows import Rows
+from semigee._data.columns.containers import library_of
 from semigee._data.columns.table import complete_rows
 from semigee._data.reading.roles import array_role
-from semigee._estimators.categorical.expansion import chances
 from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.distributions import critical_value
 from semigee._inference.variance.estimand import Estimand
@@ -76,7 +76,7 @@ def row_frame(rows: Rows, new: Any, columns: Mapping[str, Floats], blank: Mask) 
     values = np.column_stack(list(columns.values()))
     values[blank] = np.nan
     values = rows.in_input_order(values)
-    is_pandas = type(new).__module__.partition(".")[0] == "pandas"
+    is_pandas = library_of(new) == "pandas"
     return labelled(values, new.index if is_pandas else range(len(values)), list(columns))
 
 
@@ -91,11 +91,14 @@ def _mean(family: MeanVariance, eta: Floats) -> Floats:
     return np.array([at.mean, at.slope])
 
 
-def limits_of_mean(family: MeanVariance, eta: Floats, limits: list[Floats]) -> list[Floats]:
-    """From those of the linear predictor."""
+def limits_of_mean(family: MeanVariance, eta: Floats, ends: list[Floats]) -> list[Floats]:
+    """From those of the linear predictor. A mean that is possible has limits that are."""
     if family.link in POSITIVE_LINKS:
-        limits = [np.where(limit * eta > 0, limit, np.copysign(0.0, eta)) for limit in limits]
-    return list(np.sort([family.moments(limit).mean for limit in limits], axis=0))
+        ends = [np.where(end * eta > 0, end, np.copysign(0.0, eta)) for end in ends]
+    found = np.sort([family.moments(end).mean for end in ends], axis=0)
+    low, high = family.response_limits
+    mean = family.moments(eta).mean
+    return list(np.where((mean >= low) & (mean <= high), np.clip(found, low, high), found))
 
 
 def _on_link_scale(scale: str) -> bool:
@@ -107,8 +110,11 @@ def predict(model: FittedModel, new: Any, scale: str, offset: Any, extrapolate: 
     eta = model.eta(rows)
     if model.categories:
         if _on_link_scale(scale):
-            raise model.refuse("scale='link'")
-        found = chances(model.family, eta.reshape(len(rows), len(model.categories) - 1)).values
+            raise UnsupportedError(
+                f"The {model.family.name} family has several linear predictors for each row, so "
+                "scale='link' does not apply. Use marginal_means with that scale."
+            )
+        found = model.outputs(eta.reshape(len(rows), len(model.categories) - 1), "response")[0]
         return row_frame(rows, new, dict(zip(model.categories, found.T)), blank)
     values = eta if _on_link_scale(scale) else _mean(model.family, eta)[0]
     return rows.in_input_order(np.where(blank, np.nan, values))
@@ -129,11 +135,7 @@ def predict_interval(
     extrapolate: str,
 ) -> pd.DataFrame:
     """On the response scale, the limits are those of the link scale, transformed."""
-    if model.categories:
-        raise UnsupportedError(
-            f"For the {model.family.name} family, marginal_means gives intervals. "
-            "predict_interval does not apply."
-        )
+    model.require("predict_interval()")
     rows, blank = _new_rows(model, new, offset, extrapolate)
     alpha = real("alpha", alpha, 0, 1)
     family = model.family
@@ -142,12 +144,12 @@ def predict_interval(
     ]
     eta, se, half = np.concatenate([np.empty((3, 0)), *blocks], axis=1)
     mean = eta
-    limits = [eta - half, eta + half]
+    ends = [eta - half, eta + half]
     if not _on_link_scale(scale):
         mean, slope = _mean(family, eta)
         se = se * np.abs(slope)
-        limits = limits_of_mean(family, eta, limits)
-    return row_frame(rows, new, dict(zip(INTERVAL, (mean, se, *limits))), blank)
+        ends = limits_of_mean(family, eta, ends)
+    return row_frame(rows, new, dict(zip(INTERVAL, (mean, se, *ends))), blank)
 
 
 def forecast(
@@ -161,13 +163,12 @@ def forecast(
     from semigee._inference.forecast import forecast as conditional
     from semigee._inference.forecast import with_estimation_error
 
-    if model.categories:
-        raise model.refuse("forecast")
+    model.require("forecast()")
     wanted = [
         role for role in FORECAST_ROLES if history is not None or role not in ("groups", "subgroup")
     ]
     if history is None and not model.covariance.has_linear_cost:
-        wanted.append("groups")
+        wanted += ["groups", "subgroup"]
     parts = model.reader.read(new, wanted)
     if history is None:
         past = [part.keep(np.empty(0, dtype=np.int64)) for part in parts]
@@ -216,8 +217,7 @@ def full_estimand(model: FittedModel) -> Estimand:
 
 
 def model_matrix(model: FittedModel, new: Any, extrapolate: str) -> pd.DataFrame:
-    if model.categories:
-        raise model.refuse("model_matrix")
+    model.require("model_matrix()")
     back = np.linalg.inv(_from_fitted(model))
     labels = full_names(model)
     rows = model.data.rows("The model matrix") if new is None else model.reader.read(new, ())[0]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import fields
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from semigee._base.errors import UnsupportedError
+from semigee._base.types import indices
 from semigee._engine.covariance.estimation import LIKELIHOODS
 from semigee._inference.advice import advice
 from semigee._inference.criteria import gaussian_criteria
@@ -16,9 +18,10 @@ from semigee._inference.fitted import FittedModel
 from semigee._inference.score_tests import default_method, smooth_tests
 from semigee._inference.variance.types import VarianceType
 from semigee._results.curves import TEST_SOURCES
-from semigee._results.inference import coefficient_section
+from semigee._results.inference import coefficient_section, listed_coefficients
 from semigee._results.report import Section, Summary, level_label, number, p_value, report
 from semigee.cov._by_visit import VisitVariances
+from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, structure_of
 
 TEST_COLUMNS = {"zero": "p: no effect", "constant": "p: constant", "linear": "p: straight line"}
@@ -32,7 +35,9 @@ def described_parameters(structure: Structure) -> dict[str, str]:
     """Those that fit in a line."""
     shown = {}
     for name, value in structure.params.items():
-        if isinstance(value, float):
+        if name == "levels":
+            shown |= {str(level): describe(each) for level, each in value.items()}
+        elif isinstance(value, float):
             shown[name] = number(value)
         elif isinstance(value, tuple) and len(value) <= 8:
             parts = (describe(v) if isinstance(v, Structure) else number(v) for v in value)
@@ -55,10 +60,10 @@ def describe(structure: Structure) -> str:
     return f"{structure.name} ({shown})" if shown else structure.name
 
 
-def correlation_section(model: FittedModel) -> Section:
+def correlation_section(model: FittedModel, level: str, covariance: Covariance) -> Section:
     """The lower triangle, if the parameters are a matrix by visit."""
-    matrix = model.covariance.params.get("correlation")
-    visits = model.covariance.correlation_part.grid
+    matrix = covariance.params.get("correlation")
+    visits = covariance.correlation_part.grid
     if matrix is None or len(matrix) > MOST_VISITS:
         return Section([], [])
     names = list(
@@ -68,68 +73,66 @@ def correlation_section(model: FittedModel) -> Section:
         [name, *(f"{value:.3f}" if k < j else "" for k, value in enumerate(matrix[j, :-1]))]
         for j, name in enumerate(names)
     ]
-    return Section(["correlation", *names[:-1]], rows[1:])
+    return Section([f"correlation, {level}" if level else "correlation", *names[:-1]], rows[1:])
 
 
-def facts(model: FittedModel, variance: VarianceType) -> list[tuple[str, Any]]:
-    solution = model.solution
-    counts = model.data.facts.counts
-    events = model.reader.events
-    family = model.family.family
-    dropped = counts.n_input - counts.n_rows
-    extras = [
-        f"{f.name} {number(getattr(family, f.name))}" for f in fields(family) if f.name != "link"
-    ]
-    sizes = " to ".join(map(str, dict.fromkeys([counts.sizes[0], counts.sizes[-1]])))
-    lines = [
-        (
-            "Response",
-            model.reader.response_name
-            + (f" (the event is {events[1]!r})" if events and not model.categories else ""),
-        ),
-        (
-            "Family",
-            ", ".join(
-                [
-                    family.name,
-                    f"{family.link} link",
-                    *extras,
-                    *["Firth's correction"] * solution.equations.firth,
-                ]
-            ),
-        ),
-        ("Covariance", describe(structure_of(model.covariance.correlation_part))),
-        ("Scale", solution.scale),
-        (
-            "Rows",
-            f"{counts.n_rows}"
-            + (f" ({dropped} dropped as missing or of weight 0)" if dropped else ""),
-        ),
-        ("Clusters", f"{counts.n_clusters}, of size {sizes}"),
-        ("Standard errors", variance.label),
-        (
-            "Converged",
-            f"{'yes' if solution.converged else 'NO'}, at iteration {solution.n_iter}",
-        ),
-    ]
-    lines[6:6] = model.facts()
-    if "sampling_weights" in model.reader.roles:
-        lines.insert(6, ("Sampling weights", model.reader.roles.label("sampling_weights")))
-    if model.covariance.correlation_part is not model.covariance:
-        values = np.asarray(cast(VisitVariances, model.covariance).values).tolist()
-        lines[3] = ("Variance by visit", ", ".join(map(number, values)))
+def _covariance_facts(model: FittedModel) -> Iterator[tuple[str, Any]]:
+    for level, covariance, scale in model.covariance.by_level(model.solution.scale):
+        suffix = f", {level}" if level else ""
+        yield f"Covariance{suffix}", describe(structure_of(covariance.correlation_part))
+        if model.variance_function:
+            yield "Variance", f"smooth, bandwidth {number(model.variance_function.bandwidth)}"
+        if isinstance(covariance, VisitVariances):
+            yield (
+                f"Variance by visit{suffix}",
+                ", ".join(map(number, np.asarray(covariance.values).tolist())),
+            )
+        else:
+            yield f"Scale{suffix}", scale
     if model.settings.estimate in LIKELIHOODS:
         with contextlib.suppress(UnsupportedError):
             found = gaussian_criteria(model)
             label = "Restricted likelihood" if model.settings.estimate == "reml" else "Likelihood"
-            lines.insert(
-                4, (label, f"log {found.llf:.2f}, AIC {found.aic:.1f}, BIC {found.bic:.1f}")
-            )
-    if model.variance_function:
-        lines.insert(
-            3, ("Variance", f"smooth, bandwidth {number(model.variance_function.bandwidth)}")
-        )
-    return lines
+            yield label, f"log {found.llf:.2f}, AIC {found.aic:.1f}, BIC {found.bic:.1f}"
+
+
+def facts(model: FittedModel, variance: VarianceType) -> Iterator[tuple[str, Any]]:
+    solution = model.solution
+    counts = model.data.facts.counts
+    events = model.reader.events
+    family = model.family.family
+    yield (
+        "Response",
+        model.reader.response_name
+        + (f" (the event is {events[1]!r})" if events and not model.categories else ""),
+    )
+    extras = [
+        f"{f.name} {number(getattr(family, f.name))}" for f in fields(family) if f.name != "link"
+    ]
+    yield (
+        "Family",
+        ", ".join(
+            [
+                family.name,
+                f"{family.link} link",
+                *extras,
+                *["Firth's correction"] * solution.equations.firth,
+            ]
+        ),
+    )
+    yield from _covariance_facts(model)
+    dropped = counts.n_input - counts.n_rows
+    yield (
+        "Rows",
+        f"{counts.n_rows}" + (f" ({dropped} dropped as missing or of weight 0)" if dropped else ""),
+    )
+    sizes = " to ".join(map(str, dict.fromkeys([counts.sizes[0], counts.sizes[-1]])))
+    yield "Clusters", f"{counts.n_clusters}, of size {sizes}"
+    if "sampling_weights" in model.reader.roles:
+        yield "Sampling weights", model.reader.roles.label("sampling_weights")
+    yield from model.facts()
+    yield "Standard errors", variance.label
+    yield "Converged", f"{'yes' if solution.converged else 'NO'}, at iteration {solution.n_iter}"
 
 
 def smooth_section(model: FittedModel, label: str, variance: VarianceType) -> Section:
@@ -149,13 +152,24 @@ def smooth_section(model: FittedModel, label: str, variance: VarianceType) -> Se
 
 def summarize(model: FittedModel, variance: VarianceType, alpha: float) -> Summary:
     sections = []
+    unlisted = []
     for label, part in model.regressions.items():
+        shown, wide = listed_coefficients(part)
+        estimand = part.coefficients().take(indices(shown)) if wide else part.coefficients()
         sections.append(
-            coefficient_section(label, part.basis.names, part.coefficients(), variance, alpha)
+            coefficient_section(
+                label, [part.basis.names[k] for k in shown], estimand, variance, alpha
+            )
         )
+        unlisted += [
+            f"The {size} coefficients of {name} are not listed. tidy() has them."
+            for name, size in wide.items()
+        ]
         sections.append(smooth_section(part, label, variance))
-    sections.append(correlation_section(model))
-    notes = [note.text for note in (*model.notes, *advice(model, variance))]
+    sections += [
+        correlation_section(model, label, part) for label, part, _ in model.covariance.by_level(1.0)
+    ]
+    notes = list(map(str, (*model.notes, *advice(model, variance)))) + unlisted
     if any(part.basis.blocks for part in model.regressions.values()):
         notes.append(TEST_SOURCES[default_method(model, variance)])
-    return report(model.title, facts(model, variance), sections, list(dict.fromkeys(notes)))
+    return report(model.title, list(facts(model, variance)), sections, list(dict.fromkeys(notes)))

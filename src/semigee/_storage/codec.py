@@ -8,12 +8,13 @@ field names are part of the format, whatever becomes of the classes.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple, cast
 
 from semigee._base import errors
-from semigee._base.errors import Note, SemigeeError, SemigeeWarning, UnsupportedError
+from semigee._base.errors import SemigeeError, SemigeeWarning, UnsupportedError
 from semigee._base.families import Family, MeanVariance
+from semigee._base.notes import Note, stored_note
 from semigee._base.options import Settings
 from semigee._data.clustered.dataset import Counts, Dataset, DroppedDataset
 from semigee._data.clustered.rows import Layout, Rows
@@ -27,17 +28,18 @@ from semigee._data.reading.arrays import ArrayReader, Smooth, SmoothRequest, req
 from semigee._data.reading.frames import FrameReader
 from semigee._data.reading.roles import RoleColumns
 from semigee._engine.choosing import Trace
-from semigee._engine.estimating import Equations, Solution
+from semigee._engine.estimating import Curvature, Equations, Solution
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.local.problem import LocalProblem, NodeFit, Window
 from semigee._engine.local.variance_function import VarianceFunction
+from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.chooser import Alternative
 from semigee._estimators.batch.design import Design, design_of, prepared_of
 from semigee._estimators.batch.prepared import Prepared
 from semigee._estimators.categorical.expansion import Expansion
 from semigee._estimators.categorical.fitting import CategoricalSpec
-from semigee._estimators.categorical.model import CategoricalModel, CategoricalRefits
-from semigee._estimators.dropout.model import Dropout, DropoutModel, DropoutRefits
+from semigee._estimators.categorical.model import CategoricalModel
+from semigee._estimators.dropout.model import Dropout, DropoutRefits, standing_for_missed
 from semigee._estimators.joint.fitting import JointFit, JointProblem
 from semigee._estimators.joint.lags import LagReader
 from semigee._estimators.joint.model import (
@@ -55,12 +57,17 @@ from semigee._estimators.kernel.sampling import KernelEffects, KernelSampling
 from semigee._estimators.kernel.stages import KernelFit, KernelSpec
 from semigee._estimators.spline.model import SplineModel
 from semigee._inference.criteria import Criteria
+from semigee._inference.fitted import FittedModel
 from semigee._inference.information_bound import Bound, Direction
+from semigee._inference.margins.population import Extent, Population
+from semigee._inference.margins.request import Asked
 from semigee._inference.nystrom import FredholmSolution
 from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.estimand import Estimand
 from semigee._inference.variance.law import SandwichLaw
-from semigee._inference.variance.likelihood import VisitSandwich
+from semigee._inference.variance.likelihood import LikelihoodSandwich, has_likelihood_df
+from semigee._inference.variance.pooling import PooledSampling
+from semigee._inference.variance.resampling import SpecRefits
 from semigee._inference.variance.sandwich import Sandwich
 from semigee._inference.variance.types import read_variance
 from semigee._inference.variance.weighted import WeightedSandwich
@@ -78,6 +85,7 @@ from semigee._terms.block import BlockSpec
 from semigee._terms.curve import Curve
 from semigee._terms.linear import LinearBlock
 from semigee._terms.tensor import Margin, Tensor
+from semigee.cov._by_visit import VisitVariances
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, read_covariance, structure_of
 
@@ -127,6 +135,37 @@ def _coefficient_fields(coefficients: Coefficients) -> dict[str, Any]:
     return {"title": title, "names": names, "estimand": estimand, "se": variance.name}
 
 
+def _spline_model(**state: Any) -> SplineModel:
+    """Earlier releases kept no request with the sandwich, and gave some REML fits no df."""
+    spec, sandwich = state.get("spec"), state["sandwich"]
+    if (
+        spec
+        and (isinstance(sandwich, LikelihoodSandwich) or has_likelihood_df(spec))
+        and not getattr(sandwich, "spec", None)
+    ):
+        state["sandwich"] = LikelihoodSandwich(
+            sandwich.solution, sandwich.settings, known=sandwich.known, spec=spec
+        )
+    return SplineModel(**state)
+
+
+def _dropout_model(staying_model: FittedModel, **state: Any) -> SplineModel:
+    """Earlier releases had a class for it, whose rows did not say whom they stood for."""
+    sandwich = state["sandwich"]
+    if state["data"].has_rows:
+        state["data"] = Dataset(
+            standing_for_missed(state["data"].rows(), staying_model.solution, sandwich.refits.asked)
+        )
+        rows = sandwich.solution.data.rows()
+        state["planned"] = Dataset(replace(rows, sampling=None)) if rows.is_planned else None
+    return SplineModel(staying=staying_model, **state)
+
+
+def _visit_variances(derivatives: Any = None, **state: Any) -> VisitVariances:
+    """Earlier releases stored derivatives, which are now found when they are needed."""
+    return VisitVariances(**state)
+
+
 BY_FIELDS: dict[str, type] = {
     "array reader": ArrayReader,
     "autoregression": LagRegression,
@@ -162,7 +201,6 @@ BY_FIELDS: dict[str, type] = {
     "local problem": LocalProblem,
     "mean and variance": MeanVariance,
     "model request": ModelSpec,
-    "note": Note,
     "part of a product": Part,
     "part of a bootstrap": PartBootstrap,
     "product": Product,
@@ -180,7 +218,6 @@ BY_FIELDS: dict[str, type] = {
     "smooth request": SmoothRequest,
     "smooth term": SmoothTerm,
     "solution": Solution,
-    "spline model": SplineModel,
     "squares reader": SquaresReader,
     "terms": Terms,
     "test": TestResult,
@@ -190,26 +227,34 @@ BY_FIELDS: dict[str, type] = {
     "window": Window,
     "input": Input,
     "categorical model": CategoricalModel,
-    "categorical refits": CategoricalRefits,
     "categorical request": CategoricalSpec,
     "expansion": Expansion,
     "margin": Margin,
     "tensor": Tensor,
     "dropout": Dropout,
-    "dropout model": DropoutModel,
     "dropout refits": DropoutRefits,
     "weighted sandwich": WeightedSandwich,
-    "visit sandwich": VisitSandwich,
     "coded columns": Coded,
     "key": Key,
     "estimate table": EstimateTable,
     "kernel effects": KernelEffects,
     "kernel sampling": KernelSampling,
+    "categorical refits": SpecRefits,
+    "visit sandwich": LikelihoodSandwich,
+    "curvature": Curvature,
+    "pooled sampling": PooledSampling,
+    "extent": Extent,
+    "population": Population,
+    "means request": Asked,
 }
 RECORDS = {tag: _by_fields(cls) for tag, cls in BY_FIELDS.items()}
 RECORDS |= {f"{cls.name} covariance": _by_fields(cls) for cls in _descendants(Covariance)}
 RECORDS |= {f"{cls.name} family": _by_fields(cls) for cls in _descendants(Family)}
 RECORDS |= {
+    "spline model": _by_fields(SplineModel)._replace(build=_spline_model),
+    "by visit covariance": _by_fields(VisitVariances)._replace(build=_visit_variances),
+    "note": Record(Note, lambda each: {"text": str(each), "category": each.category}, stored_note),
+    "outcome": Record(Outcome, lambda outcome: {"value": int(outcome)}, Outcome),
     "data": Record(Dataset, lambda data: {"part": data.rows()}, Dataset),
     "no data": Record(DroppedDataset, _counts, DroppedDataset),
     "structure": Record(
@@ -238,6 +283,8 @@ RECORDS |= {
     ),
 }
 TAGS = {record.of: tag for tag, record in RECORDS.items()}
+# Read, but no longer written.
+RECORDS["dropout model"] = RECORDS["spline model"]._replace(build=_dropout_model)
 
 
 def _tag_of(value: Any) -> str | None:

@@ -22,8 +22,9 @@ import numpy as np
 from scipy.linalg import block_diag, orth
 
 from semigee._base import errors
-from semigee._base.errors import Note, UnsupportedError
+from semigee._base.errors import UnsupportedError
 from semigee._base.families import Family, MeanVariance
+from semigee._base.notes import stored_note
 from semigee._base.types import Floats, indices
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.terms import SmoothTerm
@@ -121,7 +122,7 @@ def _old_name(name: str) -> Any:
     if name.endswith("Warning"):
         return getattr(errors, name)
     if name == "Note":
-        return Note
+        return type(name, (), {"__new__": lambda _, *arguments: stored_note(*arguments)})
     if name == "_restore":
         return lambda _, model: make("fit", model=new(model))
     if name == "ModifiedCholesky":

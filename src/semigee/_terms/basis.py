@@ -11,6 +11,7 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.types import Floats
 from semigee._core.columns import Columns
+from semigee._core.linalg import smallest_pivot
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm, Terms
@@ -29,6 +30,10 @@ from semigee._terms.tensor import Margin, Tensor, margin_means
 
 # A pilot fit has at least this many knots in each smooth whose smoothness is still open.
 PILOT_KNOTS = 5
+
+# A surface is identified if, on about this many rows, each column has this share of its square to
+# itself.
+SAMPLED_ROWS, IDENTIFIED = 5000, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +98,36 @@ class Basis:
 
     def linear_only(self) -> Basis:
         return Basis(self.terms, self.linear)
+
+    def nearest(self, other: Basis, coefficients: Floats) -> Floats:
+        """The coefficients that come nearest to a fit on another basis. Terms match by name."""
+        found = np.zeros(self.width)
+        if self.linear is other.linear:
+            found[: self.linear.width] = coefficients[: self.linear.width]
+        else:
+            values = dict(
+                zip(other.linear_names, other.linear.to_user() @ coefficients[: other.linear.width])
+            )
+            given = [values.get(name, 0.0) for name in self.linear_names]
+            found[: self.linear.width] = np.linalg.solve(self.linear.to_user(), given)
+        earlier = {
+            block.spec.name: (block, coefficients[span])
+            for block, span in zip(other.blocks, other.spans)
+        }
+        for block, span in zip(self.blocks, self.spans):
+            source, own = earlier.get(block.spec.name, (None, found[span]))
+            if source is None or source is block:
+                found[span] = own
+            else:
+                at = block.nodes()
+                found[span] = np.linalg.lstsq(block.rows_at(at), source.values(own, at), None)[0]
+        return found
+
+    @property
+    def linear_names(self) -> list[str]:
+        """Of the linear coefficients as they are fitted, with any intercept that a curve
+        absorbs."""
+        return ["Intercept"] * self.linear.intercept + list(self.terms.names)
 
     def roughness(self) -> Iterator[tuple[str, Block, slice, Floats]]:
         """The name of each penalty, its block, that block's span, and its matrix."""
@@ -175,17 +210,41 @@ def _curve_block(spec: BlockSpec, covariates: SortedCovariates, knots: Knots) ->
 
 
 def _surface_block(spec: BlockSpec, covariates: SortedCovariates, knots: Knots) -> Block:
-    margins = []
-    for term in spec.term.margins:
-        count = term.options.knots if isinstance(term.options.knots, int) else None
-        own = knots if knots.count is not None else Knots(count, term.options.penalty != 0)
-        margin = Margin.of(term, covariates, own, spec.level)
-        margins.append(
-            margin.centred(margin_means(covariates.data, term, margin))
-            if spec.term.options.is_pure
-            else margin
-        )
-    return Tensor(spec, tuple(margins))
+    """Without a penalty, automatic knots come with as high a degree as the rows identify."""
+    is_ours = knots.count is not None and not knots.penalized
+    for highest in range(max(each.options.degree for each in spec.term.margins), 0, -1):
+        margins = []
+        for k, term in enumerate(spec.term.margins):
+            count = term.options.knots if isinstance(term.options.knots, int) else None
+            own = knots if knots.count is not None else Knots(count, term.options.penalty != 0)
+            term = replace(
+                term, options=replace(term.options, degree=min(term.options.degree, highest))
+            )
+            margin = Margin.of(term, covariates, own, spec.level)
+            # Centring one margin takes away the main effect of the other.
+            is_centred = spec.term.options.is_pure or 1 - k in spec.held
+            margins.append(
+                margin.centred(margin_means(covariates.data, term, margin))
+                if is_centred
+                else margin
+            )
+        block = Tensor(spec, tuple(margins))
+        if not is_ours or _is_identified(block, covariates.data):
+            break
+    return block
+
+
+def _sample_gram(rows: Rows, block: Block) -> Floats:
+    own = np.flatnonzero(block.spec.multiplier(rows))
+    own = own[:: len(own) // SAMPLED_ROWS + 1]
+    columns = np.insert(block.rows_at(block.points(rows.keep(own))), 0, 1.0, axis=1)
+    return columns.T @ columns
+
+
+def _is_identified(block: Block, data: Dataset) -> bool:
+    gram = data.total(_sample_gram, block)
+    gram = gram if block.spec.anchored or block.spec.is_pure else gram[1:, 1:]
+    return smallest_pivot(np.ascontiguousarray(gram), gram.diagonal()) > IDENTIFIED
 
 
 def pilot_count(term: SmoothTerm, n_rows: int) -> int:
@@ -198,10 +257,22 @@ def pilot_count(term: SmoothTerm, n_rows: int) -> int:
 def basis_to_test(
     basis: Basis, term: SmoothTerm, count: int, covariates: SortedCovariates
 ) -> Basis:
-    """Unless the user gave its knots, the term gets `count` of them and no penalty."""
-    count = 0 if term.second else count
-    given = not term.options.penalized and term.options.knots not in ("auto", "cv")
-    return basis if given else basis.with_counts({term.name: count}, covariates)
+    """Unless the user gave its knots, the term gets `count` of them and no penalty.
+
+    So do the terms that modify it, since it is tested at their average.
+    """
+    tested = [term, *modifiers_of(term, basis.terms)]
+    counts = {
+        each.name: 0 if each.second else count
+        for each in tested
+        if each.options.penalized or each.options.knots in ("auto", "cv")
+    }
+    return basis.with_counts(counts, covariates) if counts else basis
+
+
+def modifiers_of(term: SmoothTerm, terms: Terms) -> list[SmoothTerm]:
+    """For a smooth with no `by`: those that make the same curve vary with one."""
+    return [each for each in terms.smooths if each.by and not term.by and each.shape == term.shape]
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,8 +332,14 @@ class Reporting:
         rows[:, self.basis.spans[index]] = self.basis.blocks[index].rows_at(at, derivative)
         return rows if derivative else rows + self.level(index, intercept)
 
-    def nulls(self, term: SmoothTerm) -> dict[str, Floats]:
-        """What is zero if the term is "zero", and if it is "linear" or "constant"."""
+    def nulls(
+        self, term: SmoothTerm, by_means: Mapping[str, float] | None = None
+    ) -> dict[str, Floats]:
+        """What is zero if the term is "zero", and if it is "linear" or "constant".
+
+        With `by_means`, which weights each term that modifies it, that is said of the average
+        curve.
+        """
         found: dict[str, list[Floats]] = {}
         own = self.basis.blocks_of(term)
         for index in own:
@@ -271,6 +348,14 @@ class Reporting:
                 on_block, on_level = block.restrictions(order)
                 rows = np.outer(on_level, self.level(index))
                 rows[:, self.basis.spans[index]] += on_block
+                for other, span in (
+                    zip(self.basis.blocks, self.basis.spans) if by_means and order else ()
+                ):
+                    if by_means and other.spec.term.name in by_means:
+                        at = block.nodes()
+                        sides = np.column_stack([block.rows_at(at), np.ones(len(at))])
+                        alike = np.linalg.lstsq(sides, other.rows_at(at), None)[0][:-1]
+                        rows[:, span] += by_means[other.spec.term.name] * on_block @ alike
                 found.setdefault(null, []).append(rows)
         stacked = {
             null: np.vstack(parts) for null, parts in found.items() if len(parts) == len(own)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,12 @@ class BlockSpec:
     anchored: bool = False
     carrier: Floats | None = None
     absorbs: bool = False
+    held: tuple[int, ...] = ()  # a surface's covariates whose main effects other terms give
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether it has a centred margin, and so does not span its multiplier."""
+        return self.term.options.is_pure or bool(self.held)
 
     @property
     def name(self) -> str:
@@ -93,6 +99,11 @@ class Block(ABC):
             if term.second is None
             else np.column_stack([rows.covariates[name] for name in term.covariates])
         )
+
+    def everywhere(self) -> Block:
+        """One level's curve, switched on in all the rows."""
+        spec = replace(self.spec, term=replace(self.spec.term, by=None, levels=None), level=None)
+        return replace(self, spec=spec, means=[])  # type: ignore[call-arg]
 
     @property
     def null_orders(self) -> dict[str, int]:

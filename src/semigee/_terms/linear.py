@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,20 @@ EPSILON = float(np.finfo(float).eps)
 WELL_CONDITIONED = 0.03
 QR_CELLS = 1 << 21
 
+# A column is surely not collinear if this share of its length is its own, and surely is below the
+# second.
+CLEARLY_OWN, NOTHING_OWN = 1e-3, 1e-12
+# A column takes part in a collinearity if its weight is this share of the largest.
+INVOLVED = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class LinearBlock:
     """The fitted columns are 1, if there is an intercept, and (x - centre) / scale @ rotation.
 
-    Any `coded` columns follow, each set times its entry of `coded_scales`.
+    Any `coded` columns follow, each set times its entry of `coded_scales`. A set that is in
+    `coded_centres` has a centre for each column, and the combination of (intercept, x) that is 1 on
+    that column's rows.
     """
 
     intercept: bool
@@ -38,6 +46,7 @@ class LinearBlock:
     rotation: Floats | None = None
     coded: tuple[Coded, ...] = ()
     coded_scales: tuple[float, ...] = ()
+    coded_centres: dict[int, tuple[Floats, Floats]] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, width: int, rotation: Floats | None = None) -> LinearBlock:
@@ -58,18 +67,14 @@ class LinearBlock:
         coded = [k for each in self.coded for k in range(each.first, each.first + each.width)]
         return indices([*sorted(set(range(self.width - self.intercept)).difference(coded)), *coded])
 
-    def parts(self, rows: Rows) -> list[tuple[Any, ...]]:
+    def parts(self, rows: Rows) -> Iterator[tuple[Any, ...]]:
         """What the core needs of the coded columns."""
-        return [
-            (
-                each.width,
-                rows.covariates[each.codes],
-                rows.covariates[each.values] if each.values else None,
-                -1,
-                scale,
-            )
-            for each, scale in zip(self.coded, self.coded_scales)
-        ]
+        for k, (each, scale) in enumerate(zip(self.coded, self.coded_scales)):
+            codes = rows.covariates[each.codes]
+            values = rows.covariates[each.values] if each.values else None
+            if k in self.coded_centres:
+                values = values - self.coded_centres[k][0][indices(codes)]
+            yield each.width, codes, values, -1, scale
 
     def unrotated(self, slopes: Floats) -> Floats:
         """From fitted coefficients after the intercept: those of the standardized columns, by
@@ -108,6 +113,11 @@ class LinearBlock:
             matrix[places[len(written) :], np.arange(last, self.width)] = np.repeat(
                 self.coded_scales, [each.width for each in self.coded]
             )
+            for k, (centres, carriers) in self.coded_centres.items():
+                first = last + sum(each.width for each in self.coded[:k])
+                matrix[:, first : first + len(centres)] -= carriers * (
+                    centres * self.coded_scales[k]
+                )
         return matrix
 
 
@@ -209,10 +219,10 @@ def _rotation(data: Dataset, terms: Terms, linear: LinearBlock) -> Floats:
     # A column is stored to within eps of its size, which can be far above its spread.
     noise = EPSILON * (1 + np.abs(linear.centre) * linear.inverse_scale)
     for k in range(1, p):
-        if abs(triangle[k, k]) > 1e-3:
+        if abs(triangle[k, k]) > CLEARLY_OWN:
             continue
         weights = np.abs(solve_triangular(triangle[:k, :k], triangle[:k, k]))
-        if abs(triangle[k, k]) < max(10 * (noise[k] + weights @ noise[:k]), 1e-12):
-            involved = np.flatnonzero(weights > 1e-6 * weights.max())
+        if abs(triangle[k, k]) < max(10 * (noise[k] + weights @ noise[:k]), NOTHING_OWN):
+            involved = np.flatnonzero(weights > INVOLVED * weights.max())
             raise collinear(terms.term_of(terms.written[column]) for column in (*involved, k))
     return np.ascontiguousarray(solve_triangular(triangle, np.eye(p)))

@@ -293,7 +293,7 @@ class Tensor(Block):
     @property
     def null_orders(self) -> dict[str, int]:
         """Only a natural spline can be a straight line, and a pure interaction has no level."""
-        if self.spec.term.options.is_pure:
+        if self.spec.is_pure:
             return {"zero": 0}
         return {
             null: order

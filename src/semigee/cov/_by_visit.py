@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from semigee._base import limits
-from semigee._base.errors import Note
+from semigee._base.capabilities import VISIT_VARIANCE
+from semigee._base.notes import Note
 from semigee._base.types import Floats
 from semigee._core.whiten import Whitener
 from semigee._data.clustered.dataset import ClusterFacts
@@ -21,15 +24,11 @@ MOST_VISITS = 40
 
 @dataclass(frozen=True, eq=False)
 class VisitVariances(Covariance):
-    """`values` are the variances at the `visits`; None while they are to be estimated.
-
-    A likelihood fit keeps the `derivatives` of the covariance matrix in each of its parameters.
-    """
+    """`values` are the variances at the `visits`; None while they are to be estimated."""
 
     inner: Covariance
     visits: Floats | None = None
     values: Floats | None = None
-    derivatives: Floats | None = None
 
     name = "by visit"
 
@@ -53,6 +52,17 @@ class VisitVariances(Covariance):
     @property
     def subgroup(self) -> Any:
         return self.inner.subgroup
+
+    @property
+    def features(self) -> set[str]:
+        with_subgroups = {"variance='visit' with subgroups"} if self.subgroup is not None else set()
+        return self.inner.features | {VISIT_VARIANCE} | with_subgroups
+
+    def count_parameters(self, facts: ClusterFacts) -> int:
+        return len(self.inner.axes(facts, 1.0)) + len(np.asarray(self.visits))
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        return self.inner.times(layout, values)
 
     @property
     def is_free(self) -> bool:

@@ -9,7 +9,9 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from semigee._base.errors import BoundaryWarning, Note, OptionError
+from semigee._base.capabilities import CORRELATED
+from semigee._base.errors import OptionError
+from semigee._base.notes import Note, note
 from semigee._base.types import Floats, Indices, indices
 from semigee._core.categories import expected_products
 from semigee._core.whiten import Whitener
@@ -35,14 +37,17 @@ class UniformCovariance(Covariance):
     def params(self) -> dict[str, Any]:
         return {"odds_ratio": self.odds_ratio}
 
+    @property
+    def features(self) -> set[str]:
+        return {CORRELATED}
+
     def check(self, facts: ClusterFacts) -> None:
         raise OptionError(
             "cov='uniform' is for family='ordinal' or 'multinomial', and has no matrix of its own."
         )
 
     def notes(self) -> list[Note]:
-        text = "The local odds ratio has no finite estimate, and was kept at a bound."
-        return [Note(text, BoundaryWarning)] * self.at_boundary
+        return [note("odds ratio at bound")] * self.at_boundary
 
     def estimated(self, rows: Rows, n_categories: int) -> Self:
         """By the likelihood of the tables of all pairs of visits, each with its own margins."""
@@ -56,11 +61,12 @@ class UniformCovariance(Covariance):
         visit = visit if len(visits) <= MOST_TABLED_VISITS else layout.place_in_cluster()
         later, earlier = layout.pairs(diagonal=False)
         table = np.unique(visit[later] * (visit.max() + 1) + visit[earlier], return_inverse=True)[1]
-        counts = np.bincount(table)
-        observed = float(y[later] @ y[earlier])
+        weights = np.ones(len(later)) if rows.sampling is None else rows.sampling[later]
+        counts = np.bincount(table, weights)
+        observed = float(weights * y[later] @ y[earlier])
         first, second = (
             np.bincount(
-                table * n_categories + y[each], minlength=len(counts) * n_categories
+                table * n_categories + y[each], weights, minlength=len(counts) * n_categories
             ).reshape(-1, n_categories)
             / counts[:, None]
             for each in (later, earlier)
@@ -116,6 +122,9 @@ class WorkingTriangles(Covariance):
     block: int = 0
 
     name = "working triangles"
+
+    def __post_init__(self) -> None:
+        vars(self)["is_independent"] = self.block > 0
 
     def whitener(self, layout: Layout) -> Whitener:
         offsets = self.offsets if layout.origin is None else self.offsets[layout.origin]

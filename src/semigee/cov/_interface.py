@@ -9,12 +9,25 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from semigee._base.errors import DataError, Note
+from semigee._base.capabilities import CORRELATED, PAIRWISE, SUBGROUPS
+from semigee._base.errors import DataError
+from semigee._base.notes import Note, note
 from semigee._base.types import Floats
 from semigee._core.whiten import Whitener
-from semigee._data.clustered.dataset import REUSED_IDS, ClusterFacts, Dataset
+from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._data.clustered.rows import Layout
-from semigee.cov._dense import Entries, check_cluster_size, whitening_triangles
+from semigee.cov._dense import Entries, check_cluster_size, check_dense, whitening_triangles
+
+# Beyond the knee, a stretched coordinate is linear in the logarithm of the distance from 1. It ends
+# 1e-9 from there, which leaves a whitened residual about seven digits.
+KNEE, NEARLY_ONE = 0.99, 0.999
+STRETCHED_END = KNEE + (1 - KNEE) * math.log((1 - KNEE) / 1e-9)
+
+
+def _unstretched(u: float) -> float:
+    if abs(u) <= KNEE:
+        return u
+    return math.copysign(1 - (1 - KNEE) * math.exp((KNEE - abs(u)) / (1 - KNEE)), u)
 
 
 class Axis(NamedTuple):
@@ -30,6 +43,17 @@ class Axis(NamedTuple):
     value: Callable[[float], float] = float
     from_grid: Callable[[float], float] = float
     start: float | None = None
+    is_correlation: bool = False
+
+    def stretched(self) -> Axis:
+        """With an end that stops a correlation short of 1 moved out, on a logarithmic scale."""
+        if self.value is not float and not self.is_correlation:
+            return self
+        lower = -STRETCHED_END if self.lower <= -NEARLY_ONE else self.lower
+        upper = STRETCHED_END if NEARLY_ONE <= self.upper < 1 else self.upper
+        if upper == self.upper:
+            return self
+        return self._replace(lower=lower, upper=upper, value=lambda u: self.value(_unstretched(u)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +71,8 @@ class Covariance:
     has_linear_cost: ClassVar[bool] = False
     # Where its moment estimates are found: in the core's pass, by `by_moments`, or nowhere.
     moments_from: ClassVar[Literal["core", "residuals"] | None] = None
+    # Whether each of its parameters is itself the correlation of some pairs of visits.
+    is_tabled: ClassVar[bool] = False
 
     @property
     def params(self) -> dict[str, Any]:
@@ -66,6 +92,22 @@ class Covariance:
     def subgroup(self) -> Any:
         """The column, or the array, of any subgroups that it needs in `Layout.subgroups`."""
         return None
+
+    @property
+    def features(self) -> set[str]:
+        """For the table of capabilities."""
+        if self.is_independent:
+            return set()
+        return {CORRELATED, PAIRWISE} | ({SUBGROUPS} if self.subgroup is not None else set())
+
+    def by_level(self, scale: float) -> list[tuple[str, Covariance, float]]:
+        """The label, covariance and scale of each level of `cov_by`; without it, one with no
+        label."""
+        return [("", self, scale)]
+
+    def count_parameters(self, facts: ClusterFacts) -> int:
+        """The free ones, with any scale."""
+        return len(self.axes(facts, 1.0)) + (not self.pinned_scale)
 
     def check(self, facts: ClusterFacts) -> None:
         """Refuses clusters to which the structure does not apply."""
@@ -110,6 +152,16 @@ class Covariance:
         distinct, pattern = layout.patterns
         packed = whitening_triangles(distinct, self.entries(distinct))
         return Whitener(layout.starts).triangular(distinct.triangle_offsets()[pattern], packed)
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        """Each cluster's correlation matrix times its rows of `values`. By default it is dense."""
+        check_dense(layout)
+        identities = np.eye(int(layout.sizes.max(initial=1)))[layout.place_in_cluster()]
+        inverses = self.whitener(layout).apply(identities, inverse=True)
+        found = np.empty_like(values)
+        for _, rows in layout.by_size():
+            found[rows] = np.linalg.solve(inverses[rows, : rows.shape[1]], values[rows])
+        return found
 
     # Estimation
 
@@ -176,7 +228,7 @@ def refuse_ties(covariance: Covariance, facts: ClusterFacts) -> None:
         return
     cure = "Use cov='arma11', which allows tied times."
     if facts.reuses_ids:
-        cure = f"{REUSED_IDS} Only if the rows really are one subject's, use cov='arma11'."
+        cure = f"{note('reused ids')} Only if the rows really are one subject's, use cov='arma11'."
     raise DataError(
         f"Cluster {facts.gaps.tied} has two rows at the same time, which {covariance.name!r} "
         f"would make perfectly correlated. {cure}"

@@ -13,7 +13,7 @@ from semigee._base.errors import DataError, OptionError
 from semigee._base.types import Floats
 from semigee._core.whiten import Whitener
 from semigee._data.clustered.dataset import GRID_TOLERANCE, ClusterFacts
-from semigee._data.clustered.rows import Layout
+from semigee._data.clustered.rows import Layout, group_totals
 from semigee.cov._dense import NotPositiveDefiniteError
 from semigee.cov._interface import Axis, Covariance, refuse_ties
 from semigee.cov._structure import Structure, check_parameter
@@ -29,6 +29,20 @@ def _decay_of(rho: float) -> float:
 
 def _decayed(decay: float, gaps: Floats) -> Floats:
     return np.exp(-decay * gaps) if decay < math.inf else (gaps == 0).astype(float)
+
+
+def _state_space_times(
+    parts: tuple[float, float, float, float], layout: Layout, values: Floats
+) -> Floats:
+    noise, intercept, serial, decay = parts
+    found = noise * values + intercept * group_totals(layout.cluster_of_row(), values)
+    if serial:
+        from semigee._core.pairs import decayed_sums
+
+        found += serial * decayed_sums(
+            layout.starts, layout.clock(), np.ascontiguousarray(values), decay
+        )
+    return found
 
 
 def _decay_axis(name: str, facts: ClusterFacts) -> Axis:
@@ -49,6 +63,9 @@ class IndependentCovariance(Covariance):
 
     def whitener(self, layout: Layout) -> Whitener:
         return Whitener(layout.starts)
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        return values
 
 
 INDEPENDENT = IndependentCovariance()
@@ -97,6 +114,10 @@ class ExchangeableCovariance(Covariance):
 
     def whitener(self, layout: Layout) -> Whitener:
         return Whitener(layout.starts).exchangeable(self.rho or 0.0)
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        rho = self.rho or 0.0
+        return _state_space_times((1 - rho, rho, 0.0, 0.0), layout, values)
 
     def axes(self, facts: ClusterFacts, variance: float) -> list[Axis]:
         lowest = -LOWEST_SHARE / max(facts.max_size - 1, 1)
@@ -204,6 +225,11 @@ class AutoregressiveCovariance(_Decaying):
         whitener = Whitener(layout.starts)
         return whitener.autoregressive(layout.time, self.decay, self.step, self.alternating)
 
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        if self.alternating:
+            return super().times(layout, values)
+        return _state_space_times((0.0, 0.0, 1.0, self.decay), layout, values)
+
     def axes(self, facts: ClusterFacts, variance: float) -> list[Axis]:
         if self.rho is not None:
             return []
@@ -213,7 +239,12 @@ class AutoregressiveCovariance(_Decaying):
         # On a grid the coordinate is the correlation at one step; the decay carries its sign.
         return [
             Axis(
-                "rho", -HIGHEST, HIGHEST, lambda u: math.copysign(_decay_of(u) / step, u), _decay_of
+                "rho",
+                -HIGHEST,
+                HIGHEST,
+                lambda u: math.copysign(_decay_of(u) / step, u),
+                _decay_of,
+                is_correlation=True,
             )
         ]
 
@@ -268,6 +299,9 @@ class ArmaCovariance(_Decaying):
 
     def whitener(self, layout: Layout) -> Whitener:
         return Whitener(layout.starts).kalman(layout.time, *self.state_space)
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        return _state_space_times(self.state_space, layout, values)
 
     @property
     def state_space(self) -> tuple[float, float, float, float]:
@@ -353,6 +387,9 @@ class RsmCovariance(Covariance):
 
     def whitener(self, layout: Layout) -> Whitener:
         return Whitener(layout.starts).kalman(layout.time, *self.state_space)
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        return _state_space_times(self.state_space, layout, values)
 
     @property
     def state_space(self) -> tuple[float, float, float, float]:

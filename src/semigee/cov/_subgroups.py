@@ -17,11 +17,12 @@ import numpy as np
 import scipy
 
 from semigee._base import limits
-from semigee._base.errors import BoundaryWarning, DataError, Note, OptionError, UnsupportedError
-from semigee._base.types import Floats, Indices, indices, read_only
+from semigee._base.errors import DataError, OptionError, UnsupportedError
+from semigee._base.notes import Note, note
+from semigee._base.types import TINY, Floats, Indices, indices, read_only
 from semigee._core.whiten import Whitener
 from semigee._data.clustered.dataset import ClusterFacts, Dataset
-from semigee._data.clustered.rows import Layout, Rows
+from semigee._data.clustered.rows import Layout, Rows, group_totals
 from semigee.cov._dense import Entries, NotPositiveDefiniteError
 from semigee.cov._interface import Axis, Covariance
 from semigee.cov._structure import Structure, check_parameter
@@ -56,6 +57,8 @@ def _pair_sums(codes: Indices, rows: Rows) -> Floats:
 def _class_sums(rows: Rows, with_periods: bool) -> Floats:
     """Products and counts: of rows with themselves, and of pairs in a subgroup, a period, or
     neither."""
+    if rows.is_planned:
+        return _planned_class_sums(rows, with_periods)
     layout = rows.layout
     weights = np.ones(len(rows)) if rows.sampling is None else rows.sampling
     alone = np.array([np.sum(weights * rows.response**2), weights.sum()])
@@ -65,6 +68,22 @@ def _class_sums(rows: Rows, with_periods: bool) -> Floats:
     )
     period = _pair_sums(layout.period_of_row, rows) - alone if with_periods else 0 * alone
     return np.array([alone, subgroup / 2, period / 2, (cluster - subgroup - period) / 2])
+
+
+def _planned_class_sums(rows: Rows, with_periods: bool) -> Floats:
+    """The same under dropout, over all the planned pairs. Subjects leave independently, so a pair
+    of two takes both their weights. A pair of one subject's rows takes the later one's."""
+    layout = rows.layout
+    weighted = np.asarray(rows.sampling) * rows.response
+    found = _class_sums(replace(rows, y=weighted, sampling=None, is_planned=False), with_periods)
+    by_subject = np.argsort(layout.subgroup_of_row, kind="stable")
+    shape = layout.subgroup_of_row.max() + 1, -1
+    residuals = rows.response[by_subject].reshape(shape)
+    found[0, 0] = weighted @ rows.response
+    found[1, 0] = np.sum(
+        weighted[by_subject].reshape(shape) * (residuals.cumsum(axis=1) - residuals)
+    )
+    return found
 
 
 def _first_tie(rows: Rows) -> str | None:
@@ -138,13 +157,7 @@ class _Subgroups(Covariance):
         )
 
     def notes(self) -> list[Note]:
-        return [
-            Note(
-                f"No pair of rows informs the {name} correlation, so it is not estimated.",
-                BoundaryWarning,
-            )
-            for name in self.absent
-        ]
+        return [note("unseen class", name=name) for name in self.absent]
 
     def at_lags(self, lags: Floats) -> Floats | None:
         return None
@@ -157,6 +170,14 @@ class _Subgroups(Covariance):
             parts.everywhere
             + parts.shared * (subgroup[later] == subgroup[earlier])
             + parts.by_period * (period[later] == period[earlier])
+        )
+
+    def times(self, layout: Layout, values: Floats) -> Floats:
+        noise, *shares = self._components
+        groups = layout.subgroup_of_row, layout.period_of_row, layout.cluster_of_row()
+        return sum(
+            (share * group_totals(each, values) for share, each in zip(shares, groups) if share),
+            noise * values,
         )
 
     def whitener(self, layout: Layout) -> Whitener:
@@ -223,7 +244,7 @@ class _Subgroups(Covariance):
         """Each class's mean product, over the mean square."""
         products, counts = residuals.total(_class_sums, self._with_periods).T
         means = products / np.maximum(
-            np.where(counts > 2 * df_lost, counts - df_lost, counts), 1e-300
+            np.where(counts > 2 * df_lost, counts - df_lost, counts), TINY
         )
         estimates = [float(means[self.classes[name]] / means[0]) for name in self._estimated]
 

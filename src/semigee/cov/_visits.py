@@ -11,12 +11,13 @@ from typing import Any, Self
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.errors import BoundaryWarning, DataError, Note, OptionError, listed
+from semigee._base.errors import DataError, OptionError, listed
+from semigee._base.notes import Note, note
 from semigee._base.options import real, whole
 from semigee._base.types import Array, Floats, Indices, Mask, indices, read_only
 from semigee._data.clustered.dataset import GRID_TOLERANCE, ClusterFacts, Dataset
 from semigee._data.clustered.rows import Rows
-from semigee._data.columns.column import from_days
+from semigee._data.columns.column import as_printed, from_days
 from semigee.cov._dense import NotPositiveDefiniteError, check_cluster_size
 from semigee.cov._interface import Axis, Covariance, refuse_ties
 from semigee.cov._structure import Structure
@@ -28,6 +29,11 @@ SMALLEST_EIGENVALUE = 0.01
 def visit_of(times: Floats, visits: Floats) -> Indices:
     """The place of each time among the visits."""
     place = np.minimum(np.searchsorted(visits, times), len(visits) - 1)
+    if (visits[place] != times).any():
+        # A time that was held in single precision is the visit that it is printed as.
+        place = np.minimum(np.searchsorted(as_printed(visits), as_printed(times)), len(visits) - 1)
+        times = as_printed(times)
+        visits = as_printed(visits)
     unknown = visits[place] != times
     if unknown.any():
         raise DataError(
@@ -77,6 +83,7 @@ class _ByVisit(Covariance):
     unseen: Mask | None = None
 
     moments_from = "residuals"
+    is_tabled = True
 
     def slots(self, later: Floats, earlier: Floats) -> Indices:
         """The parameter of each pair of times; one past the last means zero."""
@@ -156,11 +163,7 @@ def shrunk_inside(is_valid: Callable[[float], bool], name: str) -> tuple[float, 
         middle = (low + high) / 2
         low, high = (middle, high) if is_valid(middle) else (low, middle)
     # A barely valid matrix would give wild weights, so go as far inside as it was outside.
-    text = (
-        f"The estimated {name} correlation was not positive definite, and was shrunk "
-        f"by the factor {low * low:.3f}. A structure with fewer parameters may suit these data."
-    )
-    return low * low, [Note(text, BoundaryWarning)]
+    return low * low, [note("shrunk", name=name, factor=low * low)]
 
 
 def is_positive_definite(rows: Rows, structure: Covariance) -> bool:
@@ -219,12 +222,7 @@ class StationaryCovariance(_ByVisit):
         if self.unseen is None:
             return []
         lags = listed(f"{(k + 1) * (self.step or 1):g}" for k in np.flatnonzero(self.unseen))
-        return [
-            Note(
-                f"No cluster has two rows at a lag of {lags}, so the correlation there is not "
-                "estimated."
-            )
-        ]
+        return [note("unseen lags", lags=lags)]
 
     def slots(self, later: Floats, earlier: Floats) -> Indices:
         step = self.step or 1.0
@@ -337,8 +335,7 @@ class UnstructuredCovariance(_ByVisit):
             self._times[k][self.unseen] for k in np.tril_indices(len(self._times), -1)
         )
         pairs = listed(f"({a:g}, {b:g})" for a, b in zip(earlier, later))
-        text = f"The visits {pairs} are never seen together, so their correlation is not estimated."
-        return [Note(text, BoundaryWarning)]
+        return [note("unseen visits", pairs=pairs)]
 
     def slots(self, later: Floats, earlier: Floats) -> Indices:
         a = visit_of(later, self._times)

@@ -18,11 +18,6 @@ from semigee._data.clustered.rows import Layout, Rows
 # How far from a whole number of steps a gap may be and still lie on a grid.
 GRID_TOLERANCE = 1e-4
 
-REUSED_IDS = (
-    "Most times repeat inside clusters. Are the ids reused, say in each site? If so, name both "
-    "columns, as in groups=['site', 'id']."
-)
-
 
 class Counts(NamedTuple):
     n_rows: int
@@ -47,6 +42,10 @@ class ClusterFacts:
         self.map = map_parts
         if counts is not None:
             self.counts = counts
+
+    @property
+    def is_local(self) -> bool:
+        return getattr(self.map, "func", None) is _map_here
 
     def total(self, function: Callable[..., Any], *args: Any) -> Any:
         return sum(self.map(function, *args))

@@ -43,15 +43,20 @@ def tasks(
     return [run(call, part, *(each[k : k + 1] if each else ())) for k, part in enumerate(parts)]
 
 
-def _map_there(parts: Sequence[Any], function: Callable[..., Result], *args: Any) -> list[Result]:
+def _require_client(parts: Sequence[Any]) -> None:
     for task in list(parts[0].dask.values())[:1]:
         if getattr(getattr(task, "client", None), "status", "running") != "running":
             raise UnsupportedError(CLIENT_CLOSED)
+
+
+def _map_there(parts: Sequence[Any], function: Callable[..., Result], *args: Any) -> list[Result]:
+    _require_client(parts)
     try:
         return list(dask.compute(*tasks(parts, function, *args)))
-    except (RuntimeError, ValueError, CancelledError) as error:
-        if "client" in str(error).lower() or isinstance(error, CancelledError):
-            raise UnsupportedError(CLIENT_CLOSED) from error
+    except CancelledError as error:
+        raise UnsupportedError(CLIENT_CLOSED) from error
+    except Exception:
+        _require_client(parts)
         raise
 
 

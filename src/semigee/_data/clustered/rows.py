@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Floats, Indices, Mask, indices
@@ -131,6 +133,17 @@ class Layout:
         """Where each cluster's packed triangle begins, and where the last ends."""
         return offsets(self.sizes * (self.sizes + 1) // 2)
 
+    def by_size(self) -> Iterator[tuple[Indices, Indices]]:
+        """For each size: its clusters, and their rows as clusters x size."""
+        sizes = self.sizes
+        for size in np.unique(sizes):
+            clusters = np.flatnonzero(sizes == size)
+            yield clusters, self.starts[clusters, None] + np.arange(size)
+
+    def varies_within(self, values: Array) -> Mask:
+        """The rows whose value is not that of their cluster's first."""
+        return np.asarray(values != np.repeat(values[self.starts[:-1]], self.sizes))
+
     @cached_property
     def patterns(self) -> tuple[Layout, Indices]:
         """One cluster for each distinct set of times, and the pattern of every cluster."""
@@ -152,6 +165,12 @@ def ranges(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
     """The runs first, ..., first + count - 1 end to end, and where each begins."""
     starts = offsets(counts)
     return np.arange(starts[-1], dtype=np.int64) + np.repeat(firsts - starts[:-1], counts), starts
+
+
+def group_totals(groups: Indices, values: Floats) -> Floats:
+    """For each row, the sum of the rows of `values` that have its group."""
+    members = scipy.sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+    return np.asarray(members.T @ values)[groups]
 
 
 def cuts_by_work(totals: Array, work: float) -> list[int]:
@@ -210,6 +229,17 @@ class Rows:
     def response(self) -> Floats:
         assert self.y is not None
         return self.y
+
+    def stands_for(self, has_trials: bool) -> Floats | None:
+        """How much of the population each row stands for: its trials, times its weight for sampling
+        or dropout.
+
+        Precision weights say how well a row was measured, not whom it stands for. None is 1 for
+        all.
+        """
+        if has_trials and self.weights is not None:
+            return self.weights if self.sampling is None else self.weights * self.sampling
+        return self.sampling
 
     def take(self, rows: Indices, layout: Layout) -> Rows:
         def part(values: Floats | None) -> Floats | None:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from semigee._base import limits
 from semigee._base.errors import OptionError
 from semigee._base.types import Datatype, Floats, indices
 from semigee._data.clustered.rows import Rows
+
+Named = TypeVar("Named", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,13 @@ class SmoothTerm:
     @property
     def covariates(self) -> tuple[str, ...]:
         return (self.covariate,) if self.second is None else (self.covariate, self.second)
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """Terms with the same shape span the same curves, whatever their knots."""
+        return frozenset(
+            (each.covariate, each.options.period) for each in self.margins
+        ), self.options.is_pure
 
     @property
     def margins(self) -> list[SmoothTerm]:
@@ -167,3 +176,15 @@ class Terms:
 def smooth_name(function: str, covariate: str, by: str | None) -> str:
     """A term's name: its variables, without its other options."""
     return f"{function}({covariate}{'' if by is None else f', by={by}'})"
+
+
+def told_apart(smooths: Sequence[Named]) -> tuple[Named, ...]:
+    """Where a season has the name of another smooth of its covariate, its name gains its period."""
+    counts = Counter(each.name for each in smooths)
+    found = []
+    for each in smooths:
+        periods = [margin.period for margin in each.options.margins or [each.options]]
+        shown = ", ".join("None" if period is None else f"{period:g}" for period in periods)
+        name = f"{each.name[:-1]}, period={shown if len(periods) == 1 else f'({shown})'})"
+        found.append(replace(each, name=name) if counts[each.name] > 1 and any(periods) else each)
+    return tuple(found)

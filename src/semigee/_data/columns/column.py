@@ -10,12 +10,15 @@ import numpy as np
 
 from semigee._base.errors import DataError, suggestion
 from semigee._base.types import Array, Datatype, Floats, Indices, Mask, indices
-from semigee._data.columns.labels import check_labels, not_numbers
+from semigee._data.columns.labels import are_iso_dates, check_labels, not_numbers, tidied
 
 DAY = np.timedelta64(1, "D")
 # Squares of products of larger numbers would overflow.
 LARGEST = 1e100
 EPOCH = np.datetime64("1970-01-01")
+
+# Every decimal of this many digits survives being held in single precision.
+SINGLE_DIGITS = 6
 
 
 @dataclass
@@ -36,6 +39,7 @@ class Column:
     ordered: bool = False
     zone: str | None = None
     fields: tuple[str, ...] | None = None
+    is_partly_labelled: bool = False  # its categories were numbers, of which some had a label
 
     def __len__(self) -> int:
         return len(self.values)
@@ -98,6 +102,32 @@ def from_days(days: Array, datatype: str) -> Array:
     return EPOCH + elapsed if datatype == "date" else elapsed
 
 
+def as_printed(values: Array) -> Floats:
+    """Doubles. A single-precision number that stands for a short decimal, such as 0.1, becomes it.
+
+    Widening would give 0.10000000149, which lies on the wrong side of a threshold of 0.1.
+    """
+    wide = np.array(values, dtype=float)
+    with np.errstate(all="ignore"):
+        single = np.flatnonzero((wide.astype(np.float32) == wide) & (wide != np.rint(wide)))
+        own = wide.flat[single]
+        scale = 10 ** np.clip(SINGLE_DIGITS - 1 - np.floor(np.log10(np.abs(own))), 0, 22)
+        rounded = np.rint(own * scale) / scale
+    wide.flat[single] = np.where(rounded.astype(np.float32) == own, rounded, own)
+    return wide
+
+
+def with_iso_dates(column: Column) -> Column:
+    """As dates, if it is text in the one spelling that has a single meaning: 2024-01-31."""
+    if column.levels is None or column.ordered or not are_iso_dates(column.levels):
+        return column
+    try:
+        days = (column.levels.astype("datetime64[us]") - EPOCH) / DAY
+    except ValueError:
+        return column
+    return replace(column, values=days[column.values], datatype="date", levels=None)
+
+
 def check_datatype(column: Column, fitted: str) -> None:
     """Refuses dates where the fit had numbers, and the like."""
     now, then = (
@@ -110,13 +140,24 @@ def check_datatype(column: Column, fitted: str) -> None:
         )
 
 
+def _appearance(level: Any) -> Any:
+    """Equal for levels that a reader could not tell apart."""
+    if isinstance(level, float):
+        return as_printed(np.array([level])).item()
+    return tidied(level) if isinstance(level, str) else level
+
+
 def level_codes(column: Column, levels: Sequence[Any]) -> Floats:
     """Each row's place among the fitted levels."""
     distinct, codes = coded(column)
     if tuple(distinct.tolist()) == levels:
         return codes.astype(float)
     place = {level: k for k, level in enumerate(levels)}
-    found = np.array([place.get(level, -1) for level in distinct.tolist()], dtype=float)[codes]
+    own = distinct.tolist()
+    if not place.keys() >= set(own):
+        alike = {_appearance(level): k for level, k in place.items()}
+        place = {level: alike.get(_appearance(level), -1) for level in own} | place
+    found = np.array([place[level] for level in own], dtype=float)[codes]
     if (found < 0).any():
         unseen = distinct.tolist()[codes[np.argmin(found)]]
         hint = suggestion(unseen, levels)
@@ -141,6 +182,7 @@ def coded(column: Column) -> tuple[Array, Indices]:
         present = np.bincount(shifted) > 0
         return np.flatnonzero(present) + values.min(), indices(np.cumsum(present) - 1)[shifted]
     distinct, codes = np.unique(values, return_inverse=True)
+    distinct = as_printed(distinct) if distinct.dtype == np.float32 else distinct
     return from_days(distinct, column.datatype), indices(codes)
 
 

@@ -5,21 +5,42 @@ from __future__ import annotations
 import contextlib
 import datetime
 import decimal
+import functools
 import importlib
+import itertools
 import numbers
+import re
 import sys
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Indices, indices
-from semigee._data.columns.column import DAY, EPOCH, Column, combination
+from semigee._data.columns.column import DAY, EPOCH, Column, as_printed, combination
+from semigee._data.columns.labels import without_twins
 
 
 def library_of(values: object) -> str:
-    return type(values).__module__.partition(".")[0]
+    """The package of its class, or of the frame or series that its class extends."""
+    return _library_of_class(cast(Any, type(values)))
+
+
+@functools.lru_cache(maxsize=256)
+def _library_of_class(cls: type) -> str:
+    packages = [base.__module__.partition(".")[0] for base in cls.__mro__]
+    return next((each for each in packages if each in ("pandas", "polars", "pyarrow")), packages[0])
+
+
+def zone_name(zone: Any) -> str:
+    """A name for a time zone that pandas reads. The zones of dateutil print as calls."""
+    path = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))
+    if path:
+        return f"dateutil/{path[1]}"
+    if library_of(zone) in ("dateutil", "pytz") and (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    return str(zone)
 
 
 def as_column(name: str, values: Any) -> Column:
@@ -110,7 +131,7 @@ def _from_complete_objects(name: str, values: Array) -> Column:
     if all(issubclass(each, datetime.datetime) for each in types) and values[0].tzinfo:
         utc = (each.astimezone(datetime.UTC).replace(tzinfo=None) for each in values)
         return replace(
-            _from_numpy(name, np.fromiter(utc, "datetime64[us]")), zone=str(values[0].tzinfo)
+            _from_numpy(name, np.fromiter(utc, "datetime64[us]")), zone=zone_name(values[0].tzinfo)
         )
     for accepted, dtype in (
         ((bool, np.bool_), "bool"),
@@ -126,10 +147,28 @@ def _from_complete_objects(name: str, values: Array) -> Column:
                 break
     for each in types & {list, dict, set, np.ndarray}:
         raise _neither(name, each.__name__)
-    words = values.tolist() if types == {str} else list(map(_word, values))
+    words = values.tolist() if types == {str} else _mixed_words(values.tolist())
     distinct = list(set(words))
     code_of = dict(zip(distinct, range(len(distinct))))
     return _text(name, np.fromiter(map(code_of.__getitem__, words), np.int64, len(words)), distinct)
+
+
+def _mixed_words(values: list[Any]) -> list[str]:
+    """As text. A number, and text that spells the same number, get one spelling."""
+    words = list(map(_word, values))
+    present = {value for value in values if isinstance(value, numbers.Real)}
+    equal = {
+        word: decimal.Decimal(word)
+        for word in set(words)
+        if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", word.strip())
+    }
+    equal = {
+        word: number
+        for word, number in equal.items()
+        if number in present or float(number) in present
+    }
+    shortest = {equal[word]: word.strip() for word in sorted(equal, key=len, reverse=True)}
+    return [shortest[equal[word]] if word in equal else word for word in words]
 
 
 def _word(value: object) -> str:
@@ -146,6 +185,11 @@ def _text(name: str, codes: Array, words: Any, order: Indices | None = None) -> 
     """From codes, negative where missing, into distinct words, which `order` sorts if given."""
     if not len(words):
         return Column(name, np.full(len(codes), np.nan)).with_missing(codes < 0)
+    merged = without_twins(name, list(words))
+    if merged is not None:
+        words, places = np.unique(np.array(merged, object), return_inverse=True)
+        codes = np.append(places, -1)[codes]
+        order = None
     if order is None:
         order = indices(sorted(range(len(words)), key=words.__getitem__))
     ranks = np.empty(len(words), dtype=np.int64)
@@ -156,9 +200,25 @@ def _text(name: str, codes: Array, words: Any, order: Indices | None = None) -> 
 
 def _categorical(name: str, codes: Array, levels: Any, ordered: bool) -> Column:
     labels = np.asarray(levels) if len(levels) else np.array([""], object)
-    if labels.dtype.kind not in "iub" and set(map(type, labels.tolist())) != {str}:
+    types = set(map(type, labels.tolist()))
+    is_mixed = str in types and any(issubclass(each, numbers.Real) for each in types)
+    if labels.dtype.kind not in "iub" and types != {str}:
         labels = as_column(name, levels).labels()
-    column = Column(name, indices(np.maximum(codes, 0)), "category", levels=labels, ordered=ordered)
+    elif types == {str}:
+        labels = np.array(without_twins(name, labels.tolist()) or labels, object)
+    labels = as_printed(labels) if labels.dtype == np.float32 else labels
+    if labels.dtype.kind == "O" and len(distinct := dict.fromkeys(labels.tolist())) < len(labels):
+        place = dict(zip(distinct, itertools.count()))
+        codes = indices([*map(place.__getitem__, labels.tolist()), -1])[codes]
+        labels = np.fromiter(distinct, object)
+    column = Column(
+        name,
+        indices(np.maximum(codes, 0)),
+        "category",
+        levels=labels,
+        ordered=ordered,
+        is_partly_labelled=is_mixed,
+    )
     return column.with_missing(codes < 0)
 
 
@@ -182,7 +242,7 @@ def _from_pandas(name: str, series: Any) -> Column:
     if dtype.name.startswith("period"):
         return _from_pandas(name, series.dt.to_timestamp())
     if dtype.name.startswith("datetime64"):
-        return replace(_from_pandas(name, series.dt.tz_convert(None)), zone=str(dtype.tz))
+        return replace(_from_pandas(name, series.dt.tz_convert(None)), zone=zone_name(dtype.tz))
     return _from_objects(name, series.to_numpy(dtype=object))
 
 
@@ -239,6 +299,9 @@ def _from_polars(name: str, series: Any) -> Column:
     if dtype == pl.Enum:
         codes = series.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
         return _categorical(name, codes, dtype.categories.to_numpy(), True)
+    if str(dtype) in ("Int128", "UInt128"):
+        # NumPy has no such integers.
+        return _from_objects(name, np.array(series.to_list(), dtype=object))
     missing = series.is_null().to_numpy()
     if dtype.is_integer() or dtype == pl.Boolean:
         series = series.fill_null(False if dtype == pl.Boolean else 0)

@@ -12,7 +12,7 @@ from semigee._base.errors import DataError, ExtrapolationWarning, warn
 from semigee._base.options import choice
 from semigee._base.types import Array, Datatype, Floats, Mask, indices
 from semigee._data.clustered.rows import Rows
-from semigee._data.columns.column import Column, check_datatype, level_codes
+from semigee._data.columns.column import Column, check_datatype, level_codes, with_iso_dates
 from semigee._data.columns.containers import as_column
 
 
@@ -31,7 +31,9 @@ class Input:
     zone: str | None = None
 
     def kept(self, column: Column) -> Floats:
-        return column.numbers() if self.levels is None else level_codes(column, self.levels)
+        if self.levels is not None:
+            return level_codes(column, self.levels)
+        return (with_iso_dates(column) if self.datatype == "date" else column).numbers()
 
     def of_rows(self, rows: Rows) -> Floats | None:
         """None if an earlier version stored the rows without it."""

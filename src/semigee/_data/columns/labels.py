@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
+import itertools
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +21,23 @@ _NUMBER = re.compile(
     r"(?:[eE][-+]?\d+)?\s*[%$\u20ac\u00a3]?[-)\"']?\s*"
 )
 _DATE = re.compile(r"\s*(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3}[- ]\d{2,4})\b.*")
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_DIGITS = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
+# What a slip of the hand, or a number's type, leaves at the end of a label.
+_STRAY = re.compile(r"(?:[.,;]|(?<=\d)\.0+)(?= |$)")
 _MISSING = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null", "#value!", "#div/0!"}
 _SAMPLE = 2000
+
+# A label may be a slip if it has so few rows, and is this like one that has many times as many.
+SLIP_ROWS, SLIP_LIKENESS, SLIP_RATIO = 2, 0.75, 20
 
 
 def _is_marker(word: str) -> bool:
     return word.strip().lower() in _MISSING
 
 
-def _is_plain_number(word: str) -> bool:
+def is_plain_number(word: str) -> bool:
     return re.fullmatch(r"-?\d+(\.\d*)?([eE][-+]?\d+)?", word) is not None
 
 
@@ -35,7 +48,7 @@ def _mostly(pattern: re.Pattern[str], levels: Array) -> bool:
 
 def not_numbers(name: str, levels: Array) -> DataError:
     """The error for text where numbers are needed. It shows the most telling value."""
-    odd = (word for word in map(str, levels) if not _is_plain_number(word))
+    odd = (word for word in map(str, levels) if not is_plain_number(word))
     example = next(odd, str(levels[0]) if len(levels) else "")
     if _mostly(_DATE, levels):
         cure = "Parse it as dates first (pandas.to_datetime, or str.to_date in polars)."
@@ -83,8 +96,15 @@ def _folded(words: list[str]) -> list[str]:
     """Without case, letter width, control characters or runs of spaces."""
     joined = " ".join(words)
     if joined.isascii() and joined.isprintable() and joined.count(" ") == len(words) - 1:
-        return joined.lower().split(" ")
-    plain = (" ".join(unicodedata.normalize("NFKC", word).casefold().split()) for word in words)
+        return (
+            (_STRAY.sub("", joined) if any(mark in joined for mark in ".,;") else joined)
+            .lower()
+            .split(" ")
+        )
+    plain = (
+        _STRAY.sub("", " ".join(unicodedata.normalize("NFKC", word).casefold().split()))
+        for word in words
+    )
     return [
         word if word.isprintable() else "".join(filter(str.isprintable, word)).strip()
         for word in plain
@@ -107,8 +127,8 @@ def _report_twins(name: str, words: list[str], folded: list[str]) -> None:
     first, second = next((w, last[plain]) for w, plain in zip(words, folded) if last[plain] != w)
     warn(
         f"{name!r} has the labels {first!r} and {second!r}, which are kept apart though they "
-        "differ only in case, width or unprinted characters. If they mean the same, make them "
-        "equal.",
+        "differ only in case, width, unprinted characters or a stray ending. If they mean the "
+        "same, make them equal.",
         DataWarning,
     )
 
@@ -116,3 +136,80 @@ def _report_twins(name: str, words: list[str], folded: list[str]) -> None:
 def looks_numeric(levels: Array) -> bool:
     """Whether these labels are mostly numbers or dates."""
     return _mostly(_DATE, levels) or _mostly(_NUMBER, levels)
+
+
+def are_iso_dates(levels: Array) -> bool:
+    return levels.dtype.kind == "O" and all(
+        isinstance(each, str) and _ISO_DATE.fullmatch(each) for each in levels
+    )
+
+
+def tidied(word: str) -> str:
+    """Without blanks around it, and with its accents in one Unicode form."""
+    return unicodedata.normalize("NFC", word.strip())
+
+
+def without_twins(name: str, words: list[str]) -> list[str] | None:
+    """With one spelling for the words that read the same; None if no two of them do."""
+    joined = "|".join(["", *words, ""])
+    if joined.isascii() and joined.isprintable() and "| " not in joined and " |" not in joined:
+        return None
+    plain = list(map(tidied, words))
+    counts = Counter(plain)
+    if len(counts) == len(words):
+        return None
+    example = next(word for word, own in zip(words, plain) if counts[own] > 1 and word != own)
+    warn(
+        f"{name!r} has labels that differ only in spaces or in Unicode form, such as {example!r}. "
+        "They are taken as one.",
+        DataWarning,
+    )
+    return [own if counts[own] > 1 else word for word, own in zip(words, plain)]
+
+
+def counting_order(levels: Sequence[Any]) -> list[int]:
+    """The places of labels that are in alphabetical order, once "Week 2" comes before "Week 12".
+
+    Labels in any other order were put so on purpose, and stay.
+    """
+    places = list(range(len(levels)))
+    if not all(isinstance(each, str) for each in levels) or list(levels) != sorted(levels):
+        return places
+    pieces = [_DIGITS.split(each) for each in levels]
+    return sorted(
+        places, key=lambda k: [float(each) if j % 2 else each for j, each in enumerate(pieces[k])]
+    )
+
+
+def question_order(name: str, levels: Sequence[Any]) -> None:
+    """For labels whose order counts: warns if it is the alphabet's, and their numbers say
+    otherwise."""
+    order = counting_order(levels)
+    for first, second in itertools.pairwise(order):
+        if first > second:
+            warn(
+                f"The labels of {name!r} are in alphabetical order, which puts {levels[second]!r} "
+                f"before {levels[first]!r}. Give pandas.Categorical its categories in the true "
+                "order.",
+                DataWarning,
+            )
+            return
+
+
+def question_slips(name: str, levels: Array, counts: Array) -> None:
+    """Warns of a label of a row or two that is nearly a common one."""
+    common = {str(level): count for level, count in zip(levels, counts) if count >= SLIP_RATIO}
+    for k in np.flatnonzero((counts > 0) & (counts <= SLIP_ROWS))[: 10 * bool(common)]:
+        word = str(levels[k])
+        for near in difflib.get_close_matches(word, common, 1, SLIP_LIKENESS):
+            is_numbered = _DIGITS.findall(word) != _DIGITS.findall(near) or word[:-1] == near[:-1]
+            if (
+                common[near] >= SLIP_RATIO * counts[k]
+                and not is_numbered
+                and len(set(_folded([word, near]))) == 2
+            ):
+                warn(
+                    f"{name!r} has the label {word!r} in only {counts[k]} of its rows, and it is "
+                    f"a level of its own. If it is a slip for {near!r}, correct it.",
+                    DataWarning,
+                )

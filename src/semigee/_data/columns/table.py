@@ -191,21 +191,28 @@ def as_matrix(name: str, values: Any) -> tuple[Array, list[str] | None]:
     return side_by_side(columns, len(values)), None
 
 
-def named_columns(table: Table, names: list[Any]) -> Floats:
+def named_columns(table: Table, names: list[Any], finite: bool = True) -> Floats:
+    """Unless they must be `finite`, infinite values are left for the caller to judge."""
     matrix = table.floats(names) if len(names) >= MANY_COLUMNS else None
-    if matrix is None or (np.abs(matrix) >= LARGEST).any():
-        return side_by_side([table.column(name) for name in names], len(table))
+    if matrix is None or (finite and (np.abs(matrix) >= LARGEST).any()):
+        return side_by_side([table.column(name) for name in names], len(table), finite)
     return matrix
 
 
-def side_by_side(columns: Sequence[Column], n_rows: int) -> Floats:
+def side_by_side(columns: Sequence[Column], n_rows: int, finite: bool = True) -> Floats:
     matrix = np.full((n_rows, len(columns)), np.nan)
     for out, column in zip(matrix.T, columns):
-        out[:] = _filled(column)
+        out[:] = _filled(column, finite)
     return matrix
 
 
-def _filled(column: Column) -> Floats:
+def _filled(column: Column, finite: bool = True) -> Floats:
+    if not finite and column.values.dtype.kind == "f":
+        return (
+            column.values
+            if column.missing is None
+            else np.where(column.missing, np.nan, column.values)
+        )
     if column.missing is None:
         return column.numbers()
     values = np.full(len(column), np.nan)
@@ -217,6 +224,8 @@ def as_columns(name: str, values: Any) -> Any:
     """Something to slice by columns. An array, maybe larger than memory, stays as it is."""
     if is_dask(values):
         raise UnsupportedError(f"{name} cannot be a Dask collection here. Call .compute() on it.")
-    if hasattr(values, "columns") or len(getattr(values, "shape", ())) != 2:
+    if hasattr(values, "columns"):
+        return named_columns(Table(values), Table(values).own_names, finite=False)
+    if len(getattr(values, "shape", ())) != 2:
         return as_matrix(name, values)[0]
     return values

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from semigee._data.formula.library import (
     contrast_matrix,
     factor_options,
     full_rank_products,
+    is_treatment,
     reference_level,
 )
 from semigee._data.formula.parser import Formula, Variable
@@ -111,11 +112,20 @@ class Product:
 
 
 def code_terms(
-    formula: Formula, evaluated: Sequence[Column], levels: Mapping[int, tuple[Any, ...]]
+    formula: Formula,
+    evaluated: Sequence[Column],
+    levels: Mapping[int, tuple[Any, ...]],
+    reference_first: Collection[int | None],
 ) -> tuple[tuple[Product, ...], ...]:
-    """The products that give each term its columns, without repeating what others span."""
+    """The products that give each term its columns, without repeating what others span.
+
+    The variables in `reference_first` have had their reference level moved to the front.
+    """
     used = {k for term in formula.terms for k in term}
     options = {k: options_of(formula.variables[k]) for k in used & levels.keys()}
+    for k in options.keys() & reference_first:
+        if is_treatment(options[k].contrasts):
+            options[k] = options[k]._replace(contrasts=None)
     spanning = {k for k, each in options.items() if each.spans_intercept}
     spanning |= {k for k in used if _sums_to_one(evaluated[k])}
     structure = full_rank_products(formula.terms, formula.intercept, frozenset(spanning))

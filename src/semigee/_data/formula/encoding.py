@@ -11,16 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from semigee._base.errors import CollinearityError, DataError, FormulaError
+from semigee._base.errors import CollinearityError, DataError, DataWarning, FormulaError, warn
 from semigee._base.threads import slices
 from semigee._base.types import Datatype, Floats, Indices, indices
 from semigee._data.clustered.terms import Coded, SmoothTerm, Terms
-from semigee._data.columns.column import Column, check_datatype, level_codes
+from semigee._data.columns.column import Column, check_datatype, level_codes, with_iso_dates
 from semigee._data.columns.inputs import Input
-from semigee._data.columns.labels import check_factor, check_labels
+from semigee._data.columns.labels import (
+    check_factor,
+    check_labels,
+    looks_numeric,
+    question_order,
+    question_slips,
+)
 from semigee._data.formula.coding import Product, code_terms, options_of
 from semigee._data.formula.learning import learn
-from semigee._data.formula.library import reference_level
+from semigee._data.formula.library import is_ordered_coding, reference_level
 from semigee._data.formula.parser import Formula, Variable
 
 # The linear columns are written this many cells at a time, so that products stay in the cache.
@@ -144,6 +150,7 @@ class Encoder:
             if k in self.levels:
                 values[k] = level_codes(column, self.levels[k])
             else:
+                column = with_iso_dates(column)
                 check_datatype(column, self.datatypes[k])
                 values[k] = column.numbers()
         return values
@@ -239,6 +246,12 @@ def encoder_for(
     """From a formula that has learnt, and its variables' values, in which every level occurs."""
     levels = {}
     by = {call.by for call in formula.smooths}
+    evaluated = [
+        column
+        if variable.use == "factor" or (variable.use == "either" and column.datatype == "category")
+        else with_iso_dates(column)
+        for variable, column in zip(formula.variables, evaluated)
+    ]
     in_smooths = {k for call in formula.smooths for k in call.variables}
     for k, (variable, column) in enumerate(zip(formula.variables, evaluated)):
         if column.fields is not None and (k in in_smooths or variable.use == "factor"):
@@ -262,7 +275,7 @@ def encoder_for(
                 is_factor=own is not None or bool(plain),
                 zone=column.zone,
             )
-    return Encoder(formula, datatypes, levels, code_terms(formula, evaluated, levels), raw)
+    return Encoder(formula, datatypes, levels, code_terms(formula, evaluated, levels, by), raw)
 
 
 def _levels(variable: Variable, column: Column, reference_first: bool) -> tuple[Any, ...]:
@@ -270,7 +283,20 @@ def _levels(variable: Variable, column: Column, reference_first: bool) -> tuple[
     options = options_of(variable)
     if variable.use == "either" and column.datatype == "text":
         check_factor(column.name, found, column.levels)
+    if variable.use == "either" and column.is_partly_labelled and looks_numeric(found):
+        warn(
+            f"{column.name!r} holds numbers of which some have a label, so it is taken as a "
+            f"factor of {len(found)} levels. Convert it to numbers (in pandas.read_stata, with "
+            f"convert_categoricals=False), or say that it is a factor by C({column.name}).",
+            DataWarning,
+        )
     check_labels(column.name, found)
+    if column.levels is not None and column.levels.dtype.kind == "O":
+        question_slips(
+            column.name, column.levels, np.bincount(column.values, minlength=len(column.levels))
+        )
+    if options.levels is None and is_ordered_coding(options.contrasts):
+        question_order(column.name, found.tolist())
     levels = found.tolist()
     if options.levels is not None:
         for level in (each for each in levels if each not in options.levels):

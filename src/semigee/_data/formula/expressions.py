@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from semigee._base.errors import FormulaError, SemigeeError, suggestion
 from semigee._base.types import indices
-from semigee._data.columns.column import Column, from_days, level_codes
+from semigee._data.columns.column import Column, as_printed, from_days, level_codes
 from semigee._data.columns.containers import as_column
 from semigee._data.columns.labels import not_numbers
 from semigee._data.columns.table import missing_column
@@ -25,15 +26,22 @@ ROW_FUNCTIONS: dict[str, Any] = {
     "I": lambda value: value,
     "exp10": lambda value: 10.0**value,
     "abs": np.abs,
+    "log": lambda value, base=None: np.log(value) if base is None else np.log(value) / np.log(base),
+    "_number": lambda value: value * 1.0 if np.asarray(value).dtype.kind == "b" else value,
     "ifelse": np.where,
     "pmin": np.minimum,
     "pmax": np.maximum,
     **{
         name: getattr(np, name)
-        for name in ["sqrt", "log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sin", "cos"]
+        for name in ["sqrt", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sin", "cos"]
     },
 }
 FUNCTIONS = ROW_FUNCTIONS | CONSTANTS | TRANSFORMS | {"np": np, "c": lambda *values: list(values)}
+
+# Code whose result can jump at a value.
+_COMPARES = re.compile(
+    r"[<>]|[=!]=|//|%|\b(isin|between|digitize|searchsorted|floor|ceil|[lg][te]|eq|ne)\b"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +76,11 @@ class Expression:
                 values = column.values
             if values.dtype.kind in "iuf":
                 # Doubles, whose powers cannot wrap around, and a copy, which the code may change.
-                values = np.array(values, dtype=float)
+                values = (
+                    as_printed(values)
+                    if _COMPARES.search(self.code or "")
+                    else np.array(values, dtype=float)
+                )
             scope[f"_c{k}"] = pd.Series(values, copy=values.dtype.kind == "b")
         return scope
 
@@ -106,6 +118,8 @@ class Expression:
                     raise not_numbers(name, columns[name].used_levels()) from None
             if "^" in code:
                 reason = "a power is written **, not ^."
+            elif re.search(r"[&|]", code):
+                reason += ". Beside & and |, put each comparison in parentheses."
             raise FormulaError(f"Cannot evaluate {self.label!r}: {reason}") from error
 
 

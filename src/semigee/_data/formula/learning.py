@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from semigee._base.errors import FormulaError, SemigeeError
+from semigee._base.errors import DataError, FormulaError, SemigeeError
 from semigee._base.types import indices
 from semigee._data.columns.column import Column
 from semigee._data.columns.containers import as_column
+from semigee._data.columns.labels import question_order, tidied
 from semigee._data.formula.expressions import ROW_FUNCTIONS, Expression, called
 from semigee._data.formula.library import TRANSFORMS
 from semigee._data.formula.spelling import STRING
@@ -27,9 +28,29 @@ from semigee._data.formula.spelling import STRING
 _ORDERING = re.compile(r"[<>]|\b(between|[lg][te]|clip|min|max|p(min|max)|m(in|ax)imum|codes)\b")
 _ROW_NODES = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Expression)
 _SYNTAX_NODES = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
+
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.Not)
+# Functions that give numbers, and that would give booleans too few digits or another meaning.
+_NUMERIC = {
+    "add",
+    "subtract",
+    "sqrt",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "exp",
+    "exp2",
+    "expm1",
+    "sin",
+    "cos",
+}
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].*)?)?")
 # The rows on which an expression is evaluated again, apart from the rest.
 TRIED_ROWS = 24
+
+# Two evaluations of a row that agree to this share differ by rounding alone.
+SAME_VALUE = 1e-10
 
 
 def learn(source: Expression, columns: Mapping[str, Column]) -> Expression:
@@ -37,7 +58,12 @@ def learn(source: Expression, columns: Mapping[str, Column]) -> Expression:
     if source.code is None:
         return source
     inputs = {name: columns[name] for name in source.columns}
-    if _is_arithmetic(source.code) and all(
+    flags = frozenset(
+        f"_c{k}" for k, column in enumerate(inputs.values()) if column.datatype == "boolean"
+    )
+    source = replace(source, code=_counting(source.code, flags, source.label))
+    _check_labels_compared(source, inputs)
+    if _is_arithmetic(str(source.code)) and all(
         c.datatype in ("number", "boolean") for c in inputs.values()
     ):
         return source
@@ -47,9 +73,11 @@ def learn(source: Expression, columns: Mapping[str, Column]) -> Expression:
         if column.datatype == "category"
         and column.levels is not None
         and column.levels.dtype.kind == "O"
-        and _ORDERING.search(re.sub(STRING, "", source.code))
+        and _ORDERING.search(re.sub(STRING, "", str(source.code)))
     }
-    tree = _Dates(list(inputs.values())).visit(ast.parse(source.code, mode="eval"))
+    for name, levels in orders.items():
+        question_order(name, levels)
+    tree = _Dates(list(inputs.values())).visit(ast.parse(str(source.code), mode="eval"))
     source = replace(source, code=ast.unparse(tree), orders=orders)
     if _is_arithmetic(str(source.code)):
         return source
@@ -58,6 +86,88 @@ def learn(source: Expression, columns: Mapping[str, Column]) -> Expression:
     learnt = replace(source, code=code, learnt=tuple(learner.learnt))
     _require_row_by_row(learnt, inputs)
     return learnt
+
+
+@functools.lru_cache(maxsize=1024)
+def _counting(code: str, flags: frozenset[str], label: str) -> str:
+    """The code with booleans made 0 and 1 wherever they meet arithmetic. NumPy adds them as "or".
+
+    `flags` are the names of the boolean columns.
+    """
+
+    def may_be_boolean(node: ast.AST) -> bool:
+        if isinstance(node, ast.BinOp | ast.UnaryOp):
+            return isinstance(node.op, _LOGICAL)
+        if isinstance(node, ast.Call):
+            return called(node) not in _NUMERIC | TRANSFORMS.keys() | {"_number"}
+        return (
+            node.id in flags if isinstance(node, ast.Name) else not isinstance(node, ast.Constant)
+        )
+
+    def counted(node: ast.expr) -> ast.expr:
+        return (
+            ast.Call(ast.Name("_number", ast.Load()), [node], []) if may_be_boolean(node) else node
+        )
+
+    tree = ast.parse(code, mode="eval")
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.BinOp) and not isinstance(node.op, _LOGICAL):
+            node.left = counted(node.left)
+            node.right = counted(node.right)
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            node.operand = counted(node.operand)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in _NUMERIC:
+            node.args = list(map(counted, node.args))
+        elif isinstance(node, ast.Compare):
+            for side in (node.left, *node.comparators):
+                is_logical = isinstance(side, ast.BinOp) and isinstance(
+                    side.op, ast.BitAnd | ast.BitOr
+                )
+                if is_logical and not all(map(may_be_boolean, (side.left, side.right))):  # type: ignore[attr-defined]
+                    raise FormulaError(
+                        f"In {label!r}, & and | bind more tightly than a comparison, unlike in R. "
+                        "Put each comparison in parentheses, as in (x > 0) & (z > 0)."
+                    )
+    return ast.unparse(tree)
+
+
+def _check_labels_compared(source: Expression, columns: Mapping[str, Column]) -> None:
+    """Refuses text in the code that is no label of its columns, but for blanks or case would be."""
+    for name, column in columns.items():
+        if column.levels is None or column.levels.dtype.kind != "O":
+            continue
+        for node in ast.walk(ast.parse(str(source.code), mode="eval")):
+            if not (
+                isinstance(node, ast.Compare)
+                or "isin" in ast.unparse(getattr(node, "func", ast.Pass()))
+            ):
+                continue
+            parts = list(ast.walk(node))
+            is_direct = any(
+                ast.unparse(each) == f"_c{source.columns.index(name)}"
+                for each in parts
+                if isinstance(each, ast.Name)
+            )
+            if not is_direct or any(
+                isinstance(each, ast.Attribute) and each.attr == "str" for each in parts
+            ):
+                continue
+            for word in (
+                each.value
+                for each in parts
+                if isinstance(each, ast.Constant) and isinstance(each.value, str)
+            ):
+                alike = [
+                    each
+                    for each in column.levels.tolist()
+                    if tidied(str(each)).casefold() == tidied(word).casefold()
+                ]
+                if alike and word not in alike:
+                    raise DataError(
+                        f"In {source.label!r}, no label of {name!r} is {word!r}, but one is "
+                        f"{alike[0]!r}. They differ in blanks, case or Unicode form. Tidy the "
+                        "labels, or write it so."
+                    )
 
 
 @functools.lru_cache(maxsize=1024)
@@ -162,7 +272,9 @@ def _require_row_by_row(source: Expression, columns: Mapping[str, Column]) -> No
         else:
             if found.dtype.kind == expected.dtype.kind == "f" and found.shape == expected.shape:
                 size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-                same = np.allclose(found, expected, rtol=1e-10, atol=1e-12 * size, equal_nan=True)
+                same = np.allclose(
+                    found, expected, rtol=SAME_VALUE, atol=0.01 * SAME_VALUE * size, equal_nan=True
+                )
             else:
                 same = np.array_equal(found, expected)
         if not same:

@@ -7,15 +7,18 @@ from __future__ import annotations
 
 import functools
 import numbers
+import re
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.errors import FormulaError, suggestion
+from semigee._base.errors import DataError, FormulaError, suggestion
+from semigee._base.options import whole
 from semigee._base.types import Floats
-from semigee._data.formula.spelling import CONSTANTS
+from semigee._data.formula.spelling import CONSTANTS, STRING
 
 
 def parse_terms(text: str) -> list[list[tuple[str, bool]]]:
@@ -23,9 +26,20 @@ def parse_terms(text: str) -> list[list[tuple[str, bool]]]:
     import formulaic
     from formulaic.parser.types import Factor
 
-    parsed: Any = formulaic.Formula(text)
+    # formulaic counts the brackets inside quotes, so it sees a number for each piece of text.
+    strings = list(dict.fromkeys(re.findall(STRING, text)))
+    parsed: Any = formulaic.Formula(
+        re.sub(STRING, lambda match: f"'{strings.index(match[0])}'", text)
+    )
+
+    def restored(code: str) -> str:
+        return re.sub(r"'(\d+)'", lambda match: strings[int(match[1])], code)
+
     return [
-        [(factor.expr, factor.eval_method is Factor.EvalMethod.LOOKUP) for factor in term.factors]
+        [
+            (restored(factor.expr), factor.eval_method is Factor.EvalMethod.LOOKUP)
+            for factor in term.factors
+        ]
         for term in parsed
     ]
 
@@ -64,6 +78,105 @@ class FactorOptions(NamedTuple):
     spans_intercept: bool = True
 
 
+class Sized(NamedTuple):
+    """R's contr.treatment(n) and its kin, whose first argument is the number of levels.
+
+    To formulaic it is something else, such as the reference level. The number of levels tells
+    which.
+    """
+
+    name: str
+    first: int
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+    def resolved(self, levels: Sequence[Any], label: str) -> Any:
+        from formulaic.transforms import TRANSFORMS as SCOPE
+
+        build = getattr(SCOPE["contr"], self.name)
+        has_base = self.name in ("treatment", "SAS")
+        if self.first != len(levels):
+            if has_base and self.first in levels and not (self.arguments or self.keywords):
+                return build(self.first)
+            raise FormulaError(
+                f"In {label}, contr.{self.name}({self.first}) is for {self.first} levels, but the "
+                f"factor has {len(levels)}. Write contr.{self.name} alone, or Treatment(level) to "
+                "name a reference."
+            )
+        if (
+            self.name == "treatment"
+            and len(self.arguments) + len(self.keywords) == 1
+            and self.keywords.keys() <= {"base"}
+        ):
+            base = self.keywords.get("base", *self.arguments)
+            return build(levels[whole("base", base, 1, len(levels)) - 1])
+        if self.arguments or self.keywords.keys() - {"scores"}:
+            raise FormulaError(
+                f"Cannot read the options of {label}. Write Treatment(level) to name a reference."
+            )
+        return build(**self.keywords)
+
+
+class Releveled(NamedTuple):
+    """R's relevel(), in which a number is a level's position and text is its label."""
+
+    reference: Any
+
+    def resolved(self, levels: Sequence[Any], label: str) -> Any:
+        from formulaic.transforms.contrasts import TreatmentContrasts
+
+        reference = self.reference
+        if type(reference) is int and 1 <= reference <= len(levels):
+            if reference in levels and levels[reference - 1] != reference:
+                raise FormulaError(
+                    f"In R, {label} takes the level in place {reference}, which is "
+                    f"{levels[reference - 1]!r}. Write ref='{reference}' for the level "
+                    f"{reference}, or C(column, Treatment(level))."
+                )
+            reference = levels[reference - 1]
+        elif reference not in levels:
+            spelt = {f"{each:g}" if isinstance(each, float) else str(each): each for each in levels}
+            reference = spelt.get(reference, reference)
+        return TreatmentContrasts(reference)
+
+
+def _resolved(contrasts: Any, levels: Sequence[Any], label: str) -> Any:
+    return (
+        contrasts.resolved(levels, label) if isinstance(contrasts, Sized | Releveled) else contrasts
+    )
+
+
+def _contrast_functions(own: Any) -> Any:
+    def function(name: str) -> Callable[..., Any]:
+        def build(*arguments: Any, **keywords: Any) -> Any:
+            arguments = (keywords.pop("n"),) if "n" in keywords else arguments
+            if arguments and type(arguments[0]) is int:
+                return Sized(name, arguments[0], arguments[1:], keywords)
+            return getattr(own, name)(*arguments, **keywords)
+
+        return build
+
+    names = [name for name in vars(own) if not name.startswith("_")]
+    return types.SimpleNamespace(**{name: function(name) for name in names})
+
+
+def _kind_of(contrasts: Any) -> str:
+    return (
+        contrasts.name
+        if isinstance(contrasts, Sized)
+        else type(contrasts).__name__.removesuffix("Contrasts")
+    )
+
+
+def is_treatment(contrasts: Any) -> bool:
+    return _kind_of(contrasts).lower() in ("treatment", "sas", "releveled")
+
+
+def is_ordered_coding(contrasts: Any) -> bool:
+    """Whether the order of the levels changes what its columns mean."""
+    return _kind_of(contrasts).lower() in ("poly", "helmert", "diff")
+
+
 def factor_options(code: str, label: str) -> FactorOptions:
     """Evaluates the text of a call of C(), in which None stands for the column."""
     from formulaic.transforms import TRANSFORMS as SCOPE
@@ -71,11 +184,17 @@ def factor_options(code: str, label: str) -> FactorOptions:
     def options(
         _: None, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
     ) -> FactorOptions:
-        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        contrasts = contrasts() if isinstance(contrasts, type | types.FunctionType) else contrasts
         return FactorOptions(contrasts, None if levels is None else list(levels), spans_intercept)
 
     try:
-        return eval(code, dict(SCOPE) | CONSTANTS | {"C": options, "c": lambda *each: list(each)})
+        own = {
+            "C": options,
+            "c": lambda *each: list(each),
+            "_relevel": Releveled,
+            "contr": _contrast_functions(SCOPE["contr"]),
+        }
+        return eval(code, dict(SCOPE) | CONSTANTS | own)
     except Exception as error:
         reason = str(error).replace("factor_options.<locals>.options", "C")
         raise FormulaError(f"Cannot read the options of {label}: {reason}") from None
@@ -87,6 +206,7 @@ def reference_level(contrasts: Any, levels: Sequence[Any], label: str) -> int | 
         return 0
     from formulaic.transforms.contrasts import TreatmentContrasts
 
+    contrasts = _resolved(contrasts, levels, label)
     if not isinstance(contrasts, TreatmentContrasts):
         return None
     try:
@@ -103,6 +223,7 @@ def contrast_matrix(
     """Levels x columns, and each column's name, for contrasts other than treatment."""
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
+    contrasts = _resolved(contrasts, levels, label)
     try:
         coding = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         table = coding.get_coding_matrix(list(levels), reduced_rank=reduced)
@@ -126,6 +247,24 @@ def _transform(name: str) -> Callable[..., Any]:
                     float(count),
                     limits.KNOTS,
                     "Use ps(), which needs only a few dozen.",
+                )
+        if name in ("bs", "cc", "cr", "cs"):
+            # formulaic takes the knots to be in order.
+            if options.get("knots") is not None:
+                options["knots"] = sorted(np.ravel(options["knots"]).tolist())
+            if len(args) > 1 and args[1] is not None:
+                args = (args[0], sorted(np.ravel(args[1]).tolist()), *args[2:])
+            state = options.get("_state") or {}
+            low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+            if (
+                name == "bs"
+                and "extrapolation" not in options
+                and not np.all((data >= low) & (data <= high))
+            ):
+                raise DataError(
+                    f"bs() was fitted from {low:g} to {high:g}, and some values lie outside. Write "
+                    "extrapolation='extend' or 'clip' inside bs(), or use s(), which follows "
+                    "extrapolate=."
                 )
         return SCOPE[name](data, *args, **options)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import copy
 import functools
 import re
 from collections.abc import Collection, Iterator
@@ -11,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from semigee._base.errors import DataWarning, FormulaError, SemigeeError, warn
-from semigee._data.clustered.terms import SmoothOptions, smooth_name
+from semigee._data.clustered.terms import SmoothOptions, smooth_name, told_apart
 from semigee._data.columns.table import missing_column
 from semigee._data.formula.expressions import Expression, called, expression
 from semigee._data.formula.library import parse_terms
@@ -22,6 +23,7 @@ from semigee._data.formula.spelling import (
     check_operators,
     formula_level,
     respelt,
+    without_nesting,
 )
 
 _LONGEST = 100_000
@@ -147,6 +149,7 @@ class _Parser:
             raise FormulaError("The formula needs one response to the left of '~'.")
         if left and not with_response:
             raise FormulaError("This formula takes no response: begin it with '~'.")
+        right = without_nesting(right)
         check_operators(right, self.quoting.restore)
         response, trials = self._response(left) if left else (None, None)
         intercept = False
@@ -173,7 +176,7 @@ class _Parser:
             intercept=intercept,
             variables=tuple(self.variables),
             terms=tuple(terms),
-            smooths=tuple(smooths),
+            smooths=told_apart(smooths),
             offsets=tuple(offsets),
             trials=trials,
             idle=tuple(self._idle_removals(right)),
@@ -183,9 +186,9 @@ class _Parser:
         level = formula_level(right)
         for match in re.finditer(r"-\s*([A-Za-z_][\w.]*)\s*(?=[-+]|$)", level):
             before = right[: match.start()]
-            if before.count("(") == before.count(")") and parse_terms(before) == parse_terms(
-                right[: match.end()]
-            ):
+            if level.count("(", 0, match.start()) == level.count(
+                ")", 0, match.start()
+            ) and parse_terms(before) == parse_terms(right[: match.end()]):
                 yield self.quoting.restore(right[match.start(1) : match.end(1)])
 
     def _response(self, left: str) -> tuple[Expression, Expression | None]:
@@ -198,7 +201,7 @@ class _Parser:
         if len(node.args) != 2:
             raise FormulaError("cbind() takes the events and the failures, as in cbind(k, n - k).")
         total = ast.BinOp(node.args[0], ast.Add(), node.args[1])
-        share = expression(ast.BinOp(node.args[0], ast.Div(), total), self.quoting)
+        share = expression(ast.BinOp(copy.deepcopy(node.args[0]), ast.Div(), total), self.quoting)
         return replace(share, label=self._label(node)), expression(total, self.quoting)
 
     def _label(self, node: ast.AST) -> str:
@@ -233,7 +236,7 @@ class _Parser:
             if len(rest) + len(keywords) != 1:
                 raise FormulaError("relevel() takes a factor and its reference level, as ref=.")
             reference = rest[0] if rest else keywords[0].value
-            rest = [ast.Call(ast.Name("Treatment"), [reference], [])]
+            rest = [ast.Call(ast.Name("_relevel"), [reference], [])]
             keywords = []
             if called(column) in ("factor", "C"):
                 keywords = column.keywords

@@ -88,6 +88,8 @@ FUNCTION_CURES = {
     "ns": _SPLINE,
     "rcs": _SPLINE,
     "lo": "Write ps(x), or s(x) in sg.profile_kernel for a local fit.",
+    "floor": "Write np.floor(x).",
+    "ceiling": "Write np.ceil(x).",
     "cluster": "Give the clusters as the keyword groups=.",
     "interaction": "Write a:b.",
     "ordered": "Make it an ordered pandas.Categorical, or write C(x, contr.poly).",
@@ -99,6 +101,14 @@ FUNCTION_CURES = {
     "offset": "It must be a term of its own.",
     "s": "s() must be a term of its own, not part of an expression.",
     "ps": "ps() must be a term of its own, not part of an expression.",
+}
+
+OPERATOR_CURES = {
+    "%in%": "Inside a call, write x.isin([1, 2]).",
+    "%/%": "Write x // 2.",
+    "%%": "Write x % 2.",
+    "&&": "Write (a > 0) & (b > 0).",
+    "!": "Write ~(x > 0), or x == 0.",
 }
 
 
@@ -124,6 +134,18 @@ def formula_level(text: str) -> str:
     return "".join(shown)
 
 
+def without_nesting(text: str) -> str:
+    """With a:b for R's a %in% b, which formulaic would take to add b as well."""
+    for match in reversed(list(re.finditer(r"%in%", formula_level(text)))):
+        if text[match.end() :].lstrip().startswith("("):
+            raise FormulaError("In place of a %in% (b + c), write a:b:c.")
+        text = f"{text[: match.start()]}:{text[match.end() :]}"
+    for operator, cure in OPERATOR_CURES.items():
+        if operator in re.sub(STRING, "", text).replace("!=", ""):
+            raise FormulaError(f"R's {operator} has another spelling here. {cure}")
+    return text
+
+
 def check_operators(text: str, restore: Callable[[str], str]) -> None:
     """Refuses operators that a formula would not read as the writer meant them."""
     level = formula_level(text)
@@ -134,7 +156,7 @@ def check_operators(text: str, restore: Callable[[str], str]) -> None:
     if "|" in level:
         raise FormulaError(
             "A formula has one set of terms, with no '|' parts. In place of (1 | id), give "
-            "groups='id' and cov='exchangeable'."
+            "groups='id' and cov='exchangeable'. For fixed effects, write + C(unit)."
         )
     if re.search(r"(?<![\w.])\.(?![\w.])", level):
         raise FormulaError("Name the terms in place of '.', as in 'y ~ ' + ' + '.join(columns).")

@@ -16,7 +16,7 @@ from semigee._base.stored import TRANSIENT, Stored
 from semigee._base.threads import by_block
 from semigee._base.types import Array, Floats
 from semigee._data.clustered.rows import Rows
-from semigee._data.clustered.terms import SmoothOptions, SmoothTerm, Terms, smooth_name
+from semigee._data.clustered.terms import SmoothOptions, SmoothTerm, Terms, smooth_name, told_apart
 from semigee._data.columns.column import Column, check_datatype, level_codes
 from semigee._data.columns.containers import as_column
 from semigee._data.columns.inputs import Encoding, Input
@@ -308,7 +308,7 @@ def read_arrays(
         intercept,
         tuple(labels),
         {label: [k] for k, label in enumerate(labels)},
-        tuple(_with_levels(term, complete.columns) for term in smooth_terms),
+        told_apart([_with_levels(term, complete.columns) for term in smooth_terms]),
     )
     reader = ArrayReader(terms, roles, index=index)
     return reader, reader.rows(x, complete.resolved(roles), threads)

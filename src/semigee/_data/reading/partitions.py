@@ -19,6 +19,7 @@ from semigee._data.clustered.distributed import DaskDataset, ranks_of, tasks
 from semigee._data.clustered.rows import Rows
 from semigee._data.columns.column import Column, coded, sort_keys
 from semigee._data.columns.containers import as_column
+from semigee._data.columns.labels import without_twins
 from semigee._data.columns.table import Table, missing_column
 from semigee._data.formula.encoding import encoder_for, learn_formula
 from semigee._data.formula.learning import learn
@@ -230,7 +231,8 @@ def survey(frame: Any, formula: Formula, roles: RoleColumns, missing: str) -> Su
         learn(each, complete.columns) for parts in roles.expressions.values() for each in parts
     ]
     for source in (formula.response, *(v.expression for v in formula.variables), *learnt):
-        if source and source.learnt:
+        # A transform that needed nothing of the rows, as poly(raw=True), leaves its state empty.
+        if source and any(not isinstance(each, dict) or each for each in source.learnt):
             raise UnsupportedError(
                 f"{source.label} learns from all the rows. Like center() and scale(), that is not "
                 "supported on Dask data. Compute it as a column first, or use s()."
@@ -272,6 +274,8 @@ def merged(parts: Sequence[Column], declared: Any = None) -> Column:
             first, values=np.concatenate([part.values for part in parts]), positions=None
         )
     used = np.unique(np.concatenate([part.used_levels() for part in parts]))
+    if used.dtype.kind == "O" and first.datatype == "text":
+        used = np.unique(np.array(without_twins(first.name, used.tolist()) or used, object))
     levels = used
     if all(part.datatype == "category" for part in parts):
         orders = [np.asarray(part.levels).tolist() for part in parts]

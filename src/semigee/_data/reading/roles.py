@@ -11,13 +11,26 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.errors import DataError, FormulaError, OptionError
+from semigee._base.errors import DataError, DataWarning, FormulaError, OptionError, warn
 from semigee._base.families import MeanVariance
 from semigee._base.options import real
 from semigee._base.types import Array, Datatype, Floats, indices
-from semigee._data.columns.column import Column, check_datatype, combination, from_days, level_codes
+from semigee._data.columns.column import (
+    Column,
+    check_datatype,
+    combination,
+    from_days,
+    level_codes,
+    with_iso_dates,
+)
 from semigee._data.columns.containers import as_column
-from semigee._data.columns.labels import check_labels, looks_numeric, not_numbers
+from semigee._data.columns.labels import (
+    check_labels,
+    is_plain_number,
+    looks_numeric,
+    not_numbers,
+    question_order,
+)
 from semigee._data.columns.table import Table, check_order
 from semigee._data.formula.expressions import Expression
 from semigee._data.formula.learning import learn
@@ -77,6 +90,16 @@ class RoleColumns:
             self.expressions[role][0].label if role in self.expressions else self.sources.get(role)
         )
         return role if source is None else str(source)
+
+    def columns_of(self, role: str) -> list[Any]:
+        """Those that new data needs for a role. One that was an array goes by the role's own
+        name."""
+        source = self.sources.get(role, ())
+        own = source if isinstance(source, tuple) else [role if source is None else source]
+        return [*own, *(name for each in self.expressions.get(role, ()) for name in each.columns)]
+
+    def is_in(self, role: str, table: Table) -> bool:
+        return all(name in table.names for name in self.columns_of(role))
 
     @property
     def inputs(self) -> list[str]:
@@ -144,6 +167,7 @@ class RoleColumns:
         )
         if time is None:
             return replace(self, expressions=expressions) if expressions else self
+        time = with_iso_dates(time)
         return replace(
             self, expressions=expressions, time_type=time.datatype, visits=_visits_of(time)
         )
@@ -162,6 +186,7 @@ class RoleColumns:
         if "time" in found and self.visits is not None:
             found["time"] = Column(found["time"].name, level_codes(found["time"], self.visits))
         elif "time" in found:
+            found["time"] = with_iso_dates(found["time"])
             check_datatype(found["time"], self.time_type)
         return found
 
@@ -221,6 +246,16 @@ def _visits_of(time: Column) -> tuple[Any, ...] | None:
     if time.levels is None or time.levels.dtype.kind != "O":
         return None
     if time.ordered:
+        if time.is_partly_labelled or all(map(is_plain_number, map(str, time.levels))):
+            warn(
+                f"{time.name!r} is an ordered category whose labels are, at least in part, "
+                "numbers. As the time, its levels are taken as equal steps. To keep their "
+                "spacing, convert it to numbers (in pandas.read_stata, with "
+                "convert_categoricals=False).",
+                DataWarning,
+            )
+        else:
+            question_order(time.name, time.levels.tolist())
         return tuple(time.levels.tolist())
     if looks_numeric(time.levels):
         raise not_numbers(time.name, time.levels)
@@ -257,6 +292,8 @@ def category_levels(column: Column, family: MeanVariance) -> tuple[object, ...]:
         column.require(values == np.rint(values), values, f"whole numbers ({family.name} family)")
     levels = column.used_levels()
     check_labels(column.name, levels)
+    if family.is_ordinal:
+        question_order(column.name, levels.tolist())
     limits.check(
         f"Categories of {column.name!r}",
         len(levels),

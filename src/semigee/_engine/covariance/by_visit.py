@@ -1,89 +1,142 @@
-"""The Gaussian likelihood of a covariance matrix over the visits, from sums by pattern of visits.
+"""Maximizes the Gaussian likelihood, or the restricted one, of covariance matrices over the visits.
 
-With A the inverse of a pattern's part of the matrix S, padded with zeros, n its clusters and C the
-sum of their residuals' outer products, minus twice the log likelihood is the sum over patterns of
-n log|S| + trace(A C). Its gradient in S is n A - A C A (Jennrich and Schluchter, Unbalanced
-repeated-measures models with structured covariance matrices).
+Subjects with the same pattern of visits share one factorization. With A the inverse of a pattern's
+part of the matrix S, padded with zeros, n its subjects and C the sum of their residuals' outer
+products, minus twice the log likelihood is the sum over patterns of n log|S| + trace(A C). Its
+gradient in S is n A - A C A (Jennrich and Schluchter, Unbalanced repeated-measures models with
+structured covariance matrices). The coefficients are profiled out, and REML adds log|X'AX|.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from semigee._base import limits
-from semigee._base.errors import DataError, Note, OptionError
-from semigee._base.options import Settings
-from semigee._base.types import Floats, indices
-from semigee._core.scoring import Scoring
-from semigee._data.clustered.dataset import REUSED_IDS, ClusterFacts
-from semigee._data.clustered.rows import Layout, Rows, offsets
-from semigee._engine.covariance.estimation import CovarianceEstimator
-from semigee._engine.covariance.likelihood import Slope, restoring_root, restricted_rows
-from semigee._engine.covariance.search import boundary_notes
-from semigee._engine.estimating import Solution
-from semigee.cov._by_visit import VisitVariances
-from semigee.cov._interface import Covariance
-from semigee.cov._serial import INDEPENDENT
+from semigee._base.errors import DataError
+from semigee._base.notes import note
+from semigee._base.types import TINY, Floats, Indices, Mask
+from semigee._data.clustered.rows import Rows, offsets
+from semigee._engine.covariance.visit_matrices import VisitMatrix
+from semigee._engine.estimating import Curvature
+from semigee._engine.leverages import inverse_root
 from semigee.cov._visits import visit_of
 
-DIFFERENCE_STEP = 1e-6
-# The range of a visit's log sd about its first estimate is this many times that of a coordinate.
-LOG_SD_RANGE = 3.0
+MOST_STEPS, MOST_HALVINGS = 200, 30
+# Newton's method ends when a step would gain less log likelihood than this. Below the second
+# figure, a gain that no longer falls is rounding error.
+SETTLED_GAIN, NOISY_GAIN = 1e-11, 1e-5
+# The observed information is used once the expected one promises less gain than this.
+NEAR_GAIN = 4.0
+# A scaled information with an eigenvalue below this does not determine that direction.
+FLAT = 1e-10
+# A matrix is singular once a visit keeps less than this share of its variance, given the earlier
+# ones.
+SINGULAR = 1e-11
+# A visit whose residuals have less than this share of the largest variance has none.
+NO_VARIANCE = 1e-16
 
 
-class Patterns:
-    """Rows laid out as clusters x visits x (their columns, and then their residual)."""
+class Subjects(NamedTuple):
+    """Of one level, sorted by pattern. `table` is subjects x visits x (columns, residual)."""
 
-    def __init__(self, rows: Rows, visits: Floats) -> None:
+    table: Floats
+    pattern: Indices
+    counts: Indices
+    seen: Mask  # patterns x visits x visits
+
+    @classmethod
+    def of(cls, rows: Rows, visits: Floats) -> Subjects:
         layout = rows.layout
-        size = len(visits)
-        self.places = layout.cluster_of_row(), visit_of(layout.clock(), visits)
-        seen = np.zeros((layout.n_clusters, size), dtype=bool)
-        seen[self.places] = True
+        cluster = layout.cluster_of_row()
+        visit = visit_of(layout.clock(), visits)
+        seen = np.zeros((layout.n_clusters, len(visits)), dtype=bool)
+        seen[cluster, visit] = True
         if seen.sum() < len(rows):
             raise DataError(
-                f"A likelihood by visit needs one row for each visit of a cluster. {REUSED_IDS}"
+                "A likelihood by visit needs one row for each visit of a cluster. "
+                f"{note('reused ids')}"
             )
-        keys = seen @ (1 << np.arange(size, dtype=np.int64))
-        _, firsts, self.of_cluster, self.counts = np.unique(keys, True, True, True)
-        limits.check(
-            "Patterns times squared visits",
-            len(keys) * size**2,
-            limits.MATRIX_CELLS,
-            "Use estimate='moments'.",
+        keys = seen @ (1 << np.arange(len(visits), dtype=np.int64))
+        _, firsts, pattern, counts = np.unique(keys, True, True, True)
+        width = rows.x.shape[1] + 1
+        cells = len(visits) * max(
+            len(keys) * len(visits), len(keys) * width, len(visits) * width**2
         )
-        self.seen = seen[firsts, :, None] & seen[firsts, None, :]
-
-    def laid_out(self, rows: Rows) -> Floats:
-        table = np.zeros((len(self.of_cluster), self.seen.shape[1], rows.x.shape[1] + 1))
-        table[self.places] = np.column_stack([rows.x, rows.response])
-        return table
+        limits.check(
+            "Cells of a likelihood by visit", cells, limits.MATRIX_CELLS, "Use estimate='moments'."
+        )
+        order = np.argsort(pattern, kind="stable")
+        table = np.zeros((*seen.shape, width))
+        table[np.argsort(order)[cluster], visit] = np.column_stack([rows.x, rows.response])
+        return cls(table, pattern[order], counts, seen[firsts, :, None] & seen[firsts, None, :])
 
     def products(self, table: Floats) -> Floats:
-        """By pattern, the sum of its clusters' outer products."""
-        order = np.argsort(self.of_cluster, kind="stable")
-        return np.add.reduceat((table @ table.transpose(0, 2, 1))[order], offsets(self.counts)[:-1])
-
-    def inverses(self, matrix: Floats) -> tuple[Floats, float] | None:
-        """Each pattern's A, and the sum of the clusters' log determinants; None if there is
-        none."""
-        padded = np.where(self.seen, matrix, np.eye(len(matrix)))
-        try:
-            pivots = np.linalg.cholesky(padded).diagonal(axis1=1, axis2=2)
-        except np.linalg.LinAlgError:
-            return None
-        return np.linalg.inv(padded) * self.seen, 2 * float(
-            self.counts @ np.log(pivots).sum(axis=1)
-        )
+        """By pattern, the sum of its subjects' outer products."""
+        return np.add.reduceat(table @ table.transpose(0, 2, 1), offsets(self.counts)[:-1])
 
 
-def paired_traces(left: Floats, right: Floats, derivatives: Floats) -> Floats:
+class Point(NamedTuple):
+    """The likelihood at one matrix for each level. `value` is minus twice its logarithm.
+
+    `whitened` has each level's table, whitened by its patterns' `whiteners`. `to_residuals` makes
+    its columns orthonormal, and its last one the residual at the best coefficients.
+    """
+
+    matrices: list[VisitMatrix]
+    value: float
+    whiteners: list[Floats]
+    whitened: list[Floats]
+    to_residuals: Floats
+    smallest_share: float
+
+
+class Derivatives(NamedTuple):
+    """Of a point's value, in the parameters of all the levels. `sensitivities` has each P_a."""
+
+    gradient: Floats
+    expected: Floats
+    observed: Floats
+    sensitivities: Floats
+    inverses: list[Floats]
+    weighted: list[Floats]
+
+
+def _evaluate(
+    levels: list[Subjects], matrices: list[VisitMatrix], prior: Floats, restricted: bool
+) -> Point | None:
+    """None if some pattern's matrix is not positive definite."""
+    value = 0.0
+    smallest = 1.0
+    cross = prior.copy()
+    whiteners, whitened = list[Floats](), list[Floats]()
+    try:
+        for subjects, each in zip(levels, matrices):
+            padded = np.where(subjects.seen, each.matrix, np.eye(len(each.matrix)))
+            factors = np.linalg.cholesky(padded)
+            pivots = factors.diagonal(axis1=1, axis2=2)
+            value += 2 * float(subjects.counts @ np.log(pivots).sum(axis=1))
+            smallest = min(smallest, float((pivots**2 / padded.diagonal(axis1=1, axis2=2)).min()))
+            whiteners.append(np.linalg.inv(factors) * subjects.seen)
+            whitened.append(whiteners[-1][subjects.pattern] @ subjects.table)
+            flat = whitened[-1].reshape(-1, len(cross))
+            cross += flat.T @ flat
+    except np.linalg.LinAlgError:
+        return None
+    to_residuals = inverse_root(cross)
+    sizes = 1 / to_residuals.diagonal()
+    to_residuals[:, -1] *= sizes[-1]
+    value += sizes[-1] ** 2 + restricted * 2 * float(np.log(sizes[:-1]).sum())
+    return (
+        Point(matrices, value, whiteners, whitened, to_residuals, smallest)
+        if math.isfinite(value)
+        else None
+    )
+
+
+def _paired_traces(left: Floats, right: Floats, derivatives: Floats) -> Floats:
     """For each a and b, the sum over patterns of trace(left S_a right S_b)."""
     size = left.shape[1]
     flat = derivatives.reshape(len(derivatives), -1)
@@ -91,148 +144,147 @@ def paired_traces(left: Floats, right: Floats, derivatives: Floats) -> Floats:
     return flat @ both.reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(size**2, -1) @ flat.T
 
 
-class VisitMatrix:
-    """The covariance matrix as a function of a point: each visit's log sd, then the correlation's
-    axes."""
+def _differentiate(levels: list[Subjects], point: Point, restricted: bool) -> Derivatives:
+    width = len(point.to_residuals)
+    count = sum(len(each.derivatives) for each in point.matrices)
+    gradient = np.empty(count)
+    expected, observed = np.zeros((2, count, count))
+    crossed = np.empty((count, width, width))
+    all_inverses, all_weighted = list[Floats](), list[Floats]()
+    span = slice(0, 0)
+    for subjects, matrix, whitener, whitened in zip(
+        levels, point.matrices, point.whiteners, point.whitened
+    ):
+        derivatives = matrix.derivatives
+        size = derivatives.shape[1]
+        span = slice(span.stop, span.stop + len(derivatives))
+        halves = (whitener @ matrix.root).transpose(0, 2, 1)
+        inverses = halves @ halves.transpose(0, 2, 1)
+        weighted = halves[subjects.pattern] @ (
+            whitened.reshape(-1, width) @ point.to_residuals
+        ).reshape(whitened.shape)
+        counted = inverses * subjects.counts[:, None, None]
+        products = subjects.products(weighted if restricted else weighted[:, :, -1:])
+        slope = (counted - products).sum(axis=0)
+        flat = weighted.reshape(len(weighted), -1)
+        by_visits = (flat.T @ flat).reshape(size, width, size, width).transpose(0, 2, 1, 3)
+        by_parameter = derivatives.reshape(len(derivatives), -1)
+        crossed[span] = (by_parameter @ by_visits.reshape(size**2, -1)).reshape(-1, width, width)
+        gradient[span] = by_parameter @ slope.ravel()
+        expected[span, span] = _paired_traces(counted, inverses, derivatives)
+        observed[span, span] = _paired_traces(2 * products - counted, inverses, derivatives)
+        observed[span, span] += matrix.second_derivatives(slope)
+        all_inverses.append(inverses)
+        all_weighted.append(weighted[:, :, :-1])
+    sensitivities = crossed[:, :-1, :-1]
+    observed -= 2 * crossed[:, :-1, -1] @ crossed[:, :-1, -1].T
+    if restricted:
+        flat = sensitivities.reshape(count, -1)
+        observed -= flat @ flat.T
+    return Derivatives(gradient, expected, observed, sensitivities, all_inverses, all_weighted)
 
-    def __init__(self, free: VisitVariances, facts: ClusterFacts, variances: Floats) -> None:
-        self.free = free
-        self.first = variances
-        visits = np.asarray(free.visits)
-        self.axes = free.inner.axes(facts, float(variances.mean()))
-        self.layout = Layout(indices([0, len(visits)]), np.zeros(1), visits)
-        self.pairs = self.layout.pairs(diagonal=False)
-        self.lower = np.array([-2.0] * len(visits) + [axis.lower for axis in self.axes])
-        self.upper = np.array([2.0] * len(visits) + [axis.upper for axis in self.axes])
 
-    def covariance(self, point: Floats) -> VisitVariances:
-        size = len(self.first)
-        inner = self.free.inner.at(axis.value(float(u)) for axis, u in zip(self.axes, point[size:]))
-        values = self.first * np.exp(2 * LOG_SD_RANGE * point[:size])
-        return replace(self.free, inner=inner.rescaled(float(values.mean())), values=values)
-
-    def __call__(self, point: Floats) -> Floats:
-        found = self.covariance(point)
-        matrix = np.eye(len(self.first))
-        matrix[self.pairs] = matrix.T[self.pairs] = np.nan_to_num(
-            found.entries(self.layout)(*self.pairs)
+def information_root(observed: Floats | None, expected: Floats) -> Floats:
+    """R for which R R' inverts the observed information, or the expected if that is not positive
+    definite. Directions that the data leave open get no column."""
+    scale = np.maximum(np.abs(expected.diagonal()), TINY) ** -0.5
+    if observed is not None:
+        root = inverse_root(observed * scale * scale[:, None])
+        if (root.diagonal() < FLAT**-0.5).all():
+            return scale[:, None] * root
+    values, vectors = np.linalg.eigh(expected * scale * scale[:, None])
+    determined = scale[:, None] * vectors[:, values > FLAT]
+    if observed is not None and determined.shape[1] < len(values):
+        return determined @ information_root(
+            determined.T @ observed @ determined, np.diag(values[values > FLAT])
         )
-        sd = np.sqrt(np.asarray(found.values))
-        return matrix * sd * sd[:, None]
+    return determined / np.sqrt(values[values > FLAT])
 
-    def derivatives(self, point: Floats) -> Floats:
-        matrix = self(point)
-        size = len(self.first)
-        by_sd = LOG_SD_RANGE * np.eye(size)[:, :, None] * matrix
-        steps = DIFFERENCE_STEP * np.eye(len(point))[size:]
-        by_axis = [
-            (self(point + step) - self(point - step)) / (2 * DIFFERENCE_STEP) for step in steps
+
+def _curvature(levels: list[Subjects], point: Point, found: Derivatives, root: Floats) -> Curvature:
+    """`root` is that of the inverse of the value's second derivatives, which is half the W of
+    Kenward and Roger."""
+    root = math.sqrt(2) * root
+    sensitivities = np.tensordot(root.T, found.sensitivities, 1)
+    correction = -(sensitivities @ sensitivities).sum(axis=0)
+    first = 0
+    for subjects, matrix, inverses, weighted in zip(
+        levels, point.matrices, found.inverses, found.weighted
+    ):
+        count, size, _ = matrix.derivatives.shape
+        rotated = root[first : first + count].T @ matrix.derivatives.reshape(count, -1)
+        pairs = (
+            (rotated.T @ rotated).reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(size**2, -1)
+        )
+        middle = (inverses.reshape(len(inverses), -1) @ pairs).reshape(inverses.shape)
+        correction += np.tensordot(weighted, middle[subjects.pattern] @ weighted, ([0, 1], [0, 1]))
+        first += count
+    return Curvature(sensitivities, correction)
+
+
+def _moved(point: Point, step: Floats) -> list[VisitMatrix]:
+    cuts = np.cumsum([len(each.derivatives) for each in point.matrices])[:-1]
+    return [each.moved(own) for each, own in zip(point.matrices, np.split(step, cuts))]
+
+
+def maximize(
+    levels: list[Subjects], matrices: list[VisitMatrix], prior: Floats, restricted: bool
+) -> tuple[list[VisitMatrix], Curvature | None]:
+    """By Newton's method. There is no curvature where there is no maximum.
+
+    `prior` is what a penalty adds to the cross-products of (columns, residual).
+    """
+    point = _evaluate(levels, matrices, prior, restricted)
+    if point is None:
+        raise DataError(
+            f"No parameters of the {matrices[0].free.name} covariance are valid for these data. "
+            "Free its fixed parameters, or use another structure."
+        )
+    gain = math.inf
+    for _ in range(MOST_STEPS):
+        found = _differentiate(levels, point, restricted)
+        cuts = np.cumsum([len(each.derivatives) for each in point.matrices])[:-1]
+        pressed = [
+            each.pressed(own) for each, own in zip(point.matrices, np.split(found.gradient, cuts))
         ]
-        return np.array([*(by_sd + by_sd.transpose(0, 2, 1)), *by_axis])
-
-
-def likelihood_slope(
-    patterns: Patterns, products: Floats, matrix: VisitMatrix, point: Floats
-) -> Slope:
-    """Per cluster."""
-    found = patterns.inverses(matrix(point))
-    n = patterns.counts.sum()
-    if found is None:
-        return Slope(math.inf, point * 0, np.eye(len(point)))
-    inverses = found[0]
-    derivatives = matrix.derivatives(point)
-    counted = inverses * patterns.counts[:, None, None]
-    gradient = np.tensordot(derivatives, (counted - inverses @ products @ inverses).sum(axis=0))
-    return Slope(
-        (found[1] + float(np.sum(inverses * products))) / n,
-        gradient / n,
-        paired_traces(counted, inverses, derivatives) / n,
-    )
-
-
-class VisitEstimator(CovarianceEstimator):
-    """By moments, or by a likelihood that is maximized over all the parameters at once."""
-
-    covariance: VisitVariances
-
-    def __init__(self, covariance: Covariance, settings: Settings, unit_scale: bool) -> None:
-        super().__init__(covariance, settings, unit_scale)
-        if self.method == "mgv" or settings.grid not in (None, False):
-            raise OptionError(
-                "variance='visit' takes estimate='moments', 'ql' or 'reml', and no grid."
-            )
-        if self.covariance.subgroup is not None and self.method != "moments":
-            raise OptionError("With subgroups, variance='visit' takes estimate='moments'.")
-        self._inner = CovarianceEstimator(self.covariance.inner, replace(settings, ddof=0), True)
-        self._point: Floats | None = None
-
-    def estimate(self, fit: Solution) -> tuple[Covariance, float | None, list[Note]]:
-        rows = fit.data.rows("variance='visit'")
-        visits = np.asarray(self.covariance.visits)
-        own = self.covariance.inner.variances(rows.layout)
-        if own is not None and not np.allclose(own, 1):
-            raise OptionError(
-                "A fixed covariance has its own variances. Give variance='visit' a correlation."
-            )
-        root = restoring_root(fit) if self.method == "reml" else np.empty((fit.basis.width, 0))
-        residuals = restricted_rows(rows, fit.equations, fit.coefficients, root)
-        visit = visit_of(rows.layout.clock(), visits)
-        variances = np.bincount(visit, residuals.response**2) / np.bincount(visit)
-        for k in np.flatnonzero(variances <= 1e-16 * variances.max())[:1]:
-            raise DataError(
-                f"The residuals at the time {visits[k]:g} are all zero, so it has no variance. "
-                "Leave that visit out."
-            )
-        if self.method == "moments":
-            scaled = replace(self.covariance, inner=INDEPENDENT, values=variances)
-            inner, _, notes = self._inner.estimate(
-                replace(fit, equations=fit.equations.under(scaled), df_lost=0.0)
-            )
-            found = replace(self.covariance, inner=inner, values=variances)
-        else:
-            found, notes = self._by_likelihood(residuals, fit, variances)
-        return found, found.pinned_scale, notes
-
-    def _by_likelihood(
-        self, residuals: Rows, fit: Solution, variances: Floats
-    ) -> tuple[VisitVariances, list[Note]]:
-        if self._point is None:
-            self._patterns = Patterns(residuals, np.asarray(self.covariance.visits))
-            self._matrix = VisitMatrix(self.covariance, fit.data.facts, variances)
-            self._scoring = Scoring(self._matrix.lower, self._matrix.upper)
-            starts = [
-                0.5 * (axis.lower + axis.upper) if axis.start is None else axis.start
-                for axis in self._matrix.axes
-            ]
-            self._point = np.array([0.0] * len(variances) + starts)
-        matrix = self._matrix
-        products = self._patterns.products(self._patterns.laid_out(residuals))
-        slope = partial(likelihood_slope, self._patterns, products, matrix)
-        found = self._scoring.minimize(slope, self._point)
-        point = self._point = _descended(slope, self._point, matrix) if found is None else found[0]
-        edge = np.minimum(point - matrix.lower, matrix.upper - point) <= 1e-5
-        names = [axis.name for axis, on_edge in zip(matrix.axes, edge[len(variances) :]) if on_edge]
-        notes = boundary_notes(
-            self.covariance, names + ["a variance"] * bool(edge[: len(variances)].any())
+        free = ~np.concatenate(pressed)
+        block = np.ix_(free, free)
+        own = information_root(
+            found.observed[block] if gain < NEAR_GAIN * len(free) else None, found.expected[block]
         )
-        return replace(
-            matrix.covariance(point), derivatives=matrix.derivatives(point)[~edge]
-        ), notes
+        root = np.zeros((len(free), own.shape[1]))
+        root[free] = own
+        along = found.gradient @ root
+        last_gain = gain
+        gain = float(along @ along) / 4
+        if gain < SETTLED_GAIN or last_gain / 2 < gain < NOISY_GAIN:
+            if last_gain == math.inf:
+                continue
+            return _moved(point, -root @ along), _curvature(levels, point, found, root)
+        for halving in range(MOST_HALVINGS):
+            trial = _evaluate(levels, _moved(point, -root @ along / 2**halving), prior, restricted)
+            if trial and (trial.value <= point.value or gain < NOISY_GAIN):
+                break
+        else:
+            break
+        assert trial is not None
+        point = trial
+        variances = np.concatenate([each.matrix.diagonal() for each in point.matrices])
+        if min(point.smallest_share, variances.min() / variances.max() / SINGULAR) < SINGULAR:
+            break
+    return point.matrices, None
 
 
-def _descended(slope: Callable[[Floats], Slope], start: Floats, matrix: VisitMatrix) -> Floats:
-    """Where the likelihood is too flat for scoring."""
-    level = slope(start).value
+def visit_variances(residuals: Rows, visits: Floats) -> Floats:
+    """The mean square at each visit, which must not be zero."""
+    visit = visit_of(residuals.layout.clock(), visits)
+    variances = np.bincount(visit, residuals.response**2) / np.bincount(visit)
+    for k in np.flatnonzero(variances <= NO_VARIANCE * variances.max())[:1]:
+        raise no_variance(visits[k], "residuals are all zero")
+    return variances
 
-    def objective(z: Floats) -> tuple[float, Floats]:
-        found = slope(z / 20)
-        return min(found.value - level, 1e3), found.gradient / 20
 
-    bounds = list(zip(20 * matrix.lower, 20 * matrix.upper))
-    options = {"ftol": 1e-15, "gtol": 1e-10}
-    return np.asarray(
-        scipy.optimize.minimize(
-            objective, 20 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
-        / 20
+def no_variance(time: float, cause: str) -> DataError:
+    return DataError(
+        f"At the time {time:g} the {cause}, so it has no variance. Leave that visit out."
     )

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from semigee._base.errors import BoundaryWarning, Note, OptionError
+from semigee._base.errors import OptionError
 from semigee._base.families import LEAST_SQUARES
+from semigee._base.notes import Note, note
 from semigee._base.options import Settings
 from semigee._data.clustered.dataset import Dataset
 from semigee._engine.covariance.likelihood import Likelihood, restoring_root, restricted_rows
 from semigee._engine.covariance.search import Search
 from semigee._engine.diagnosis import first_dependent
-from semigee._engine.estimating import Solution, evaluate, pearson_rows
+from semigee._engine.estimating import Curvature, Solution, evaluate, pearson_rows
+from semigee._engine.outcome import Outcome
 from semigee._engine.solver import equations_for, solve
 from semigee._terms.basis import Basis
 from semigee._terms.linear import LinearBlock
@@ -27,12 +31,35 @@ def method_for(covariance: Covariance, settings: Settings) -> str | None:
     """How the free parameters are estimated; None if there are none."""
     if not covariance.is_free:
         return None
-    searching = settings.grid is not None and settings.grid is not False
+    searching = "grid=" in settings.features
     method = settings.estimate or ("moments" if covariance.moments_from and not searching else "ql")
     if method == "moments" and (searching or not covariance.moments_from):
         what = "A grid search" if searching else f"The {covariance.name} covariance"
         raise OptionError(f"{what} has no moment estimates. Use estimate='ql' or 'mgv'.")
     return method
+
+
+class CovarianceEstimate(NamedTuple):
+    """`scale` is None unless it follows from the estimate.
+
+    One that `is_final` has allowed for how the coefficients answer to it, and needs no other round.
+    """
+
+    covariance: Covariance
+    scale: float | None
+    notes: Sequence[Note] = ()
+    is_final: bool = False
+    failure: Outcome | None = None
+    curvature: Curvature | None = None
+
+
+def known_scale(fit: Solution, unit_scale: bool, settings: Settings) -> float | None:
+    """For a fit whose covariance needed no search; None leaves the Pearson estimate."""
+    scale = fit.equations.covariance.pinned_scale or (1.0 if unit_scale else None)
+    if scale is None and settings.estimate == "reml" and not fit.equations.firth:
+        sums = evaluate(fit.data, fit.equations, fit.coefficients, settings.threads, False)
+        return sums.squares / (fit.data.facts.n_rows - fit.basis.n_effective)
+    return scale
 
 
 class CovarianceEstimator:
@@ -46,20 +73,21 @@ class CovarianceEstimator:
         self.settings = settings
         self.unit_scale = unit_scale
         self.method = method_for(covariance, settings)
-        self._search: Search | None = None
+        self.search: Search | None = None
 
-    def estimate(self, fit: Solution) -> tuple[Covariance, float | None, list[Note]]:
-        """From a fit's residuals: the structure, the scale if that follows from it, and notes."""
+    def __call__(self, fit: Solution) -> CovarianceEstimate:
+        """From a fit's residuals."""
         if self.method is None:
-            return self.covariance, self.covariance.pinned_scale or self._known_scale, []
+            return CovarianceEstimate(
+                self.covariance, self.covariance.pinned_scale or self._known_scale
+            )
         residuals = self.residuals(fit)
         weighting = fit.equations.weighting
         notes: list[Note]
         if not fit.scale > 0 or fit.data.facts.max_size == 1:
             axes = self.covariance.axes(fit.data.facts, 1.0)
             covariance = self.covariance.at(axis.value(max(axis.lower, 0.0)) for axis in axes)
-            text = "The data has no pairs of residuals from which to estimate a correlation."
-            notes = [Note(text, BoundaryWarning)]
+            notes = [note("no pairs")]
         elif self.method == "moments":
             covariance, notes = self._by_moments(residuals, fit)
         else:
@@ -71,7 +99,10 @@ class CovarianceEstimator:
             ).sums(covariance)[1]
             scale = squares / (fit.data.facts.n_rows - fit.df_lost * (self.method == "ql"))
         covariance = covariance.rescaled(float(scale or fit.scale or 1.0))
-        return covariance, covariance.pinned_scale or scale, notes
+        # The variance criterion already allows for the refit.
+        return CovarianceEstimate(
+            covariance, covariance.pinned_scale or scale, notes, self.method == "mgv"
+        )
 
     def residuals(self, fit: Solution) -> Dataset:
         """A likelihood takes the rows that were seen, unweighted: any working covariance is valid.
@@ -108,13 +139,17 @@ class CovarianceEstimator:
         return found.equations.covariance, list(found.notes)
 
     def _by_search(self, residuals: Dataset, fit: Solution) -> tuple[Covariance, list[Note]]:
-        if self._search is None:
+        if self.search is None:
             n_starts = 2 if self.method in LIKELIHOODS else 4
             facts = fit.data.facts
             grid = self.settings.grid
-            self._search = Search(self.covariance, facts, fit.scale, grid, n_starts)
+            # The Kalman filter's own derivatives are in the plain coordinates.
+            stretches = self.method == "reml" or (
+                self.method == "ql" and not self.covariance.state_space
+            )
+            self.search = Search(self.covariance, facts, fit.scale, grid, n_starts, stretches)
         if self.method in LIKELIHOODS:
-            return self._search.maximize(
+            return self.search.maximize(
                 Likelihood(
                     residuals,
                     fit.scale,
@@ -123,7 +158,7 @@ class CovarianceEstimator:
                     self.method == "reml",
                 )
             )
-        return self._search.minimize(lambda s: log_generalized_variance(fit, s, self.settings))
+        return self.search.minimize(lambda s: log_generalized_variance(fit, s, self.settings))
 
 
 def require_slopes(basis: Basis) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 import scipy
 
 from semigee._base import limits
-from semigee._base.errors import BoundaryWarning, DataError, Note, OptionError
+from semigee._base.errors import DataError, OptionError
+from semigee._base.notes import Note, note
 from semigee._base.options import real
 from semigee._base.types import Floats
 from semigee._core.arma import AT_EDGE, ArmaSearch
@@ -31,6 +32,14 @@ COARSE = (0.08, 0.3, 0.5, 0.7, 0.85, 0.95)
 # What an impossible point scores, above the best so far. Finite, so that line searches back off.
 IMPOSSIBLE = 1e3
 DIFFERENCE = 1e-5
+# The first step of L-BFGS-B has unit length, so it sees the coordinates times this.
+MAGNIFIED = 20
+# The status with which it gives up.
+OUT_OF_ITERATIONS = 1
+# Criteria per row that differ by less than this differ by rounding.
+TIED = 1e-11
+# Newton's steps end below the first of these, and are out of their depth above the second.
+SHORTEST_MOVE, LONGEST_MOVE = 1e-8, 0.05
 
 Criterion = Callable[[Covariance], float]
 
@@ -47,12 +56,23 @@ class Search:
     """Remembers its last answer, so that a later, similar criterion needs only a local search."""
 
     def __init__(
-        self, covariance: Covariance, facts: ClusterFacts, variance: float, grid: Any, n_starts: int
+        self,
+        covariance: Covariance,
+        facts: ClusterFacts,
+        variance: float,
+        grid: Any,
+        n_starts: int,
+        stretches: bool = False,
     ) -> None:
         self.covariance = covariance
         self.facts = facts
         self.n_starts = n_starts
         self.axes = covariance.axes(facts, variance)
+        self.plain_range = (
+            np.array([(axis.lower, axis.upper) for axis in self.axes]).reshape(-1, 2).T
+        )
+        if stretches:
+            self.axes = [axis.stretched() for axis in self.axes]
         limits.check(
             "Covariance parameters to search for",
             len(self.axes),
@@ -63,6 +83,7 @@ class Search:
         self.upper = np.array([axis.upper for axis in self.axes], dtype=float)
         self.grid = _grid(grid, len(self.axes))
         self.best: Floats | None = None
+        self.is_unfinished = False
         self.scoring = Scoring(self.lower, self.upper)
 
     def at(self, point: Floats) -> Covariance:
@@ -141,11 +162,13 @@ class Search:
             return score(self.at(point))
 
         polished = None if self.best is None else self._polish(objective, self.best)
+        self.is_unfinished = False
         if polished is None:
             starts = self._starts(objective) if self.best is None else [self.best]
             found = min((self._descend(objective, start) for start in starts), key=objective)
             found = self._snap(objective, found)
             polished = self._polish(objective, found)
+            self.is_unfinished &= polished is None
             polished = found if polished is None else polished
         self.best = polished
         return self.at(polished), self._boundary_notes(polished)
@@ -159,7 +182,8 @@ class Search:
             primes = [n for n in range(2, 400) if all(n % d for d in range(2, n))][: len(roaming)]
             fractions = np.outer(np.arange(1, 24 * len(roaming)), np.sqrt(primes)) % 1
         points = np.tile([axis.start or 0.0 for axis in self.axes], (len(fractions), 1))
-        points[:, roaming] = self.lower[roaming] + fractions * (self.upper - self.lower)[roaming]
+        lower, upper = self.plain_range[:, roaming]
+        points[:, roaming] = lower + fractions * (upper - lower)
         return points
 
     def _starts(self, objective: Callable[[Floats], float]) -> list[Floats]:
@@ -180,15 +204,17 @@ class Search:
         level = objective(start)
         if level == math.inf:
             return start
-        # The first step of L-BFGS-B has unit length, so the coordinates are stretched.
         result = scipy.optimize.minimize(
-            lambda z: min(objective(z / 20) - level, IMPOSSIBLE),
-            20 * start,
+            lambda z: min(objective(z / MAGNIFIED) - level, IMPOSSIBLE),
+            MAGNIFIED * start,
             method="L-BFGS-B",
-            bounds=list(zip(20 * self.lower, 20 * self.upper)),
+            bounds=list(zip(MAGNIFIED * self.lower, MAGNIFIED * self.upper)),
             options={"ftol": 1e-12, "gtol": 1e-8, "eps": 1e-7, "maxiter": 200},
         )
-        return np.clip(result.x / 20, self.lower, self.upper)
+        if result.status == OUT_OF_ITERATIONS:
+            self.is_unfinished = True
+        # A line search that fails has reached the noise of the differences. Newton's steps follow.
+        return np.clip(result.x / MAGNIFIED, self.lower, self.upper)
 
     def _snap(self, objective: Callable[[Floats], float], point: Floats) -> Floats:
         """Moves to a bound wherever that is no worse: a flat approach stops optimizers short."""
@@ -197,7 +223,7 @@ class Search:
             for bound in bounds:
                 trial = point.copy()
                 trial[k] = bound
-                if objective(trial) <= level + 1e-11:
+                if objective(trial) <= level + TIED:
                     point = trial
                     break
         return point
@@ -216,7 +242,7 @@ class Search:
             inward[k] += (
                 DIFFERENCE if point[k] < (self.lower[k] + self.upper[k]) / 2 else -DIFFERENCE
             )
-            if objective(inward) < level - 1e-11:
+            if objective(inward) < level - TIED:
                 return None
         curvature = None
         for _ in range(6 if inside.any() else 0):
@@ -232,9 +258,12 @@ class Search:
                     return None
             move = np.linalg.solve(curvature, (down - up) / 2) @ steps
             point += move
-            if np.abs(move).max() > 0.05 or (np.clip(point, self.lower, self.upper) != point).any():
+            if (
+                np.abs(move).max() > LONGEST_MOVE
+                or (np.clip(point, self.lower, self.upper) != point).any()
+            ):
                 return None
-            if np.abs(move).max() < 1e-8:
+            if np.abs(move).max() < SHORTEST_MOVE:
                 break
             if np.minimum(point - self.lower, self.upper - point)[inside].min() <= DIFFERENCE:
                 return None
@@ -243,7 +272,8 @@ class Search:
     def _boundary_notes(self, point: Floats) -> list[Note]:
         edge = np.minimum(point - self.lower, self.upper - point) <= AT_EDGE
         return boundary_notes(
-            self.covariance, [axis.name for axis, at_edge in zip(self.axes, edge) if at_edge]
+            self.covariance,
+            [axis.name for axis, at_edge in zip(self.axes, edge) if at_edge or self.is_unfinished],
         )
 
 
@@ -258,8 +288,8 @@ def _grid(grid: Any, n_axes: int) -> tuple[float, ...] | None:
 
 
 def boundary_notes(covariance: Covariance, names: Sequence[str]) -> list[Note]:
-    text = (
-        f"The estimate of the {covariance.name} covariance is at the boundary of its range, or "
-        f"not identified, in: {', '.join(names)}. A simpler structure may fit as well."
+    return (
+        [note("search at boundary", name=covariance.name, parameters=", ".join(names))]
+        if names
+        else []
     )
-    return [Note(text, BoundaryWarning)] if names else []

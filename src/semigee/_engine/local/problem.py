@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semigee._base.errors import BandwidthWarning, DataError, Note
+from semigee._base.errors import DataError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
+from semigee._base.notes import Note, note
 from semigee._base.options import choice, whole
 from semigee._base.threads import fork_join, slices, thread_count, threads_for
 from semigee._base.types import Floats, Indices, indices
@@ -251,8 +252,8 @@ class LocalProblem:
 
 
 def widening_notes(count: int, name: str, keyword: str = "bandwidth") -> list[Note]:
-    text = (
-        f"{count} kernel window{'s' * (count > 1)} on {name!r} had too few rows or no finite local "
-        f"fit, and had to be widened. A larger {keyword} avoids this."
+    return (
+        [note("widened", count=count, plural="s" * (count > 1), name=name, keyword=keyword)]
+        if count
+        else []
     )
-    return [Note(text, BandwidthWarning)] if count else []

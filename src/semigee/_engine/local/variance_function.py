@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from semigee._base.errors import DataError, Note, OptionError
+from semigee._base.errors import DataError, OptionError
+from semigee._base.notes import Note
 from semigee._base.types import Floats
 from semigee._data.clustered.rows import Layout, Rows
 from semigee._data.clustered.terms import Terms

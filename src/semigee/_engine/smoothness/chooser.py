@@ -37,6 +37,10 @@ EVENTS_PER_COEFFICIENT = 10
 # A rival with less weight than this would not change a band.
 SLIGHT = 0.02
 
+# A surface's weights are held within these factors of their units, each in turn, until every column
+# keeps this share of its square.
+WEIGHT_REACHES, SURFACE_PIVOT = (1e6, 1e5, 1e4, 1e3, 1e2), 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Alternative:
@@ -159,6 +163,22 @@ class Chooser:
         if by_reml:
             self.traces |= Restricted(basis, self.n_rows).minimize(sums, by_reml, weights)
         penalty = np.asarray(basis.penalty(weights))
+        # Where the data leave part of a surface to its penalties, none of them may drown in
+        # rounding.
+        chosen = [
+            name
+            for name, block, _, _ in basis.roughness()
+            if block.spec.term.second and not isinstance(asked[name], float)
+        ]
+        for reach in WEIGHT_REACHES if chosen else ():
+            if first_dependent(sums.information + penalty, SURFACE_PIVOT) is None:
+                break
+            units = penalty_units(basis, sums.information)
+            weights |= {
+                name: float(np.clip(weights[name], units[name] / reach, units[name] * reach))
+                for name in chosen
+            }
+            penalty = np.asarray(basis.penalty(weights))
         if first_dependent(sums.information + penalty) is not None:
             raise explain_singularity(self.working.pilot.data, basis, penalty)
         edf = float(np.sum(inverse(sums.information + penalty) * sums.information))

@@ -17,7 +17,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from semigee._base.types import Floats
+from semigee._base.types import TINY, Floats
 from semigee._core.reml import CENTRE_IN_UNITS, PenaltySearch
 from semigee._engine.choosing import Trace
 from semigee._engine.estimating import Sums
@@ -48,9 +48,9 @@ class Restricted:
         for span, _ in self.parts.values():
             if span.start not in self.ranges:
                 total = sum(
-                    m / max(np.trace(m), 1e-300) for own, m in self.parts.values() if own == span
+                    m / max(np.trace(m), TINY) for own, m in self.parts.values() if own == span
                 )
-                scale = np.maximum(np.diagonal(total), 1e-300) ** -0.5
+                scale = np.maximum(np.diagonal(total), TINY) ** -0.5
                 values, vectors = np.linalg.eigh(total * scale * scale[:, None])
                 self.ranges[span.start] = scale[:, None] * vectors[:, values > FREE]
         self.df = max(n_rows - basis.width + sum(r.shape[1] for r in self.ranges.values()), 1)

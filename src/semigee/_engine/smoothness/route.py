@@ -7,18 +7,16 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from semigee._base.errors import CollinearityError, DataError, Note
+from semigee._base.errors import CollinearityError, DataError
+from semigee._base.notes import note
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset
 from semigee._engine.choosing import Trace
 from semigee._engine.estimating import Solution
-from semigee._engine.fitting import ModelSpec, fit_basis
+from semigee._engine.fitting import ModelSpec, fit_basis, refit
 from semigee._engine.smoothness.chooser import Alternative, Chooser
 from semigee._terms.basis import Basis, pilot_count
 from semigee._terms.knots import SortedCovariates
-
-FEWER_KNOTS = Note("The fit with the cross-validated knots did not converge, so fewer were used.")
-
 
 # Outside the linear model REML is repeated at each new fit, until the effective degrees of
 # freedom move by less than this.
@@ -61,12 +59,7 @@ def fit_splines(
         chooser.choose_penalties()
         if abs(chooser.basis.n_effective - solution.basis.n_effective) < SETTLED_EDF:
             break
-        again = fit_basis(
-            data,
-            spec,
-            chooser.basis,
-            solution.coefficients if spec.family.is_categorical else solution.point,
-        )
+        again = refit(spec, solution, basis=chooser.basis)
         if not again.converged:
             break
         solution = again
@@ -101,13 +94,13 @@ def _unseparated(found: SplineFit, spec: ModelSpec, covariates: SortedCovariates
     basis = found.solution.basis
     for cap in reversed(range(max(basis.counts.values(), default=0))):
         counts = {name: min(count, cap) for name, count in basis.counts.items()}
-        refit = fit_basis(
+        fewer = fit_basis(
             found.solution.data, spec, basis.with_counts(counts, covariates, guarded=True)
         )
-        if refit.converged:
+        if fewer.converged:
             traces = {name: found.traces[name]._replace(chosen=n) for name, n in counts.items()}
             return SplineFit(
-                replace(refit, notes=(*refit.notes, FEWER_KNOTS)),
+                replace(fewer, notes=(*fewer.notes, note("fewer knots"))),
                 found.traces | traces,
                 found.rivals,
             )

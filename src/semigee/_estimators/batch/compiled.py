@@ -26,10 +26,28 @@ from semigee._terms.basis import Basis, Reporting, pilot_count
 from semigee._terms.knots import SortedCovariates
 from semigee.cov._interface import Covariance
 
+# The options that the core follows, or that cannot matter to it. It declines a request with
+# another.
+KNOWN_OPTIONS = {
+    "family",
+    "covariance",
+    "settings",
+    "weighting",
+    "firth",
+    "se",
+    "estimate",
+    "ddof",
+    "folds",
+}
+KNOWN_OPTIONS |= {"tol", "max_iter", "seed", "threads", "progress", "n_boot"}
+
 
 @dataclass(frozen=True, eq=False)
 class CompiledBatch:
-    """`start` has coefficients of `basis`. The way that a column goes depends on it alone."""
+    """Fits a block of responses in the core. `start` has coefficients of `basis`.
+
+    Whether a response is fitted here does not depend on the others in its block.
+    """
 
     data: Dataset
     spec: ModelSpec
@@ -45,7 +63,9 @@ class CompiledBatch:
     def applies(self) -> bool:
         covariance = self.spec.covariance
         return (
-            (self.restricted is not None or not self.basis.open_terms)
+            self.spec.sets_only(KNOWN_OPTIONS)
+            and self.spec.settings.estimate != "reml"
+            and (self.restricted is not None or not self.basis.open_terms)
             and bool(self.basis.names)
             and self.variance.power_in_core is not None
             and (self.searches_arma or is_fitted_in_core(covariance, self.spec.settings))

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from semigee._base.errors import DataError, OptionError, announce
+from semigee._base.errors import DataError, OptionError
 from semigee._base.families import Family, read_family
+from semigee._base.notes import announce
 from semigee._base.options import known_keywords
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
 from semigee._core.lanes import N_LANES
@@ -27,9 +28,10 @@ from semigee._data.formula.parser import parse
 from semigee._data.reading.arrays import ArrayReader
 from semigee._data.reading.frames import read_frame
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.identify import first_basis
 from semigee._estimators.arguments import read_settings
-from semigee._estimators.batch.fitting import BatchFitter, Outcomes, join
+from semigee._estimators.batch.fitting import BatchFields, BatchFitter, join
 from semigee._estimators.batch.prepared import Prepared
 from semigee._inference.score_tests import label_of
 from semigee._inference.variance.distributions import two_sided
@@ -108,7 +110,7 @@ def gee_many(
     names = [responses] if isinstance(responses, str) else list(responses)
     if not names:
         raise OptionError("responses must name at least one column.")
-    values = named_columns(table, names)
+    values = named_columns(table, names, finite=False)
     roles = {
         "groups": groups,
         "time": time,
@@ -141,7 +143,7 @@ SLAB_CELLS = 1 << 24
 
 def fit_columns(
     fitter: BatchFitter, responses: Any, threads: int | None, progress: bool | None
-) -> Outcomes:
+) -> BatchFields:
     """Fits blocks of the columns on threads. Only a slab of them is in memory at once."""
     n_rows, n_columns = responses.shape
     per_task = max(TASK_CELLS // n_rows, 1) if fitter.core else 1
@@ -152,7 +154,7 @@ def fit_columns(
         per_task += -per_task % N_LANES
     per_slab = per_task * max(SLAB_CELLS // (n_rows * per_task), 8)
 
-    def outcomes() -> Iterator[Outcomes]:
+    def outcomes() -> Iterator[BatchFields]:
         for columns in slices(n_columns, per_slab):
             slab = responses[:, columns]
             slab, _ = as_matrix("Y", np.array(slab) if isinstance(slab, np.memmap) else slab)
@@ -165,7 +167,7 @@ def fit_columns(
         return join(list(with_progress(outcomes(), "responses", total, progress)))
 
 
-def _on_dask(fitter: BatchFitter, responses: Any) -> Outcomes:
+def _on_dask(fitter: BatchFitter, responses: Any) -> BatchFields:
     import dask
 
     shared = dask.delayed(fitter, traverse=False)
@@ -195,13 +197,21 @@ def fit_many(
         found = _on_dask(fitter, responses)
     else:
         found = fit_columns(fitter, responses, spec.settings.threads, spec.settings.progress)
+    announce(fitter.response_notes(found))
     counts: dict[str, Any] = {
         name: found.pop(name).astype(np.int64) for name in ("status", "n_iter", "nobs", "n_groups")
     }
-    at_boundary = found.pop("at_boundary").astype(bool)
+    status = counts["status"]
+    at_boundary = found.pop("at_boundary").astype(bool) | (status == Outcome.BOUNDARY)
+    # An exact fit has no variance, which a batch has always called singular.
+    status[status == Outcome.EXACT_FIT] = Outcome.SINGULAR
+    has_estimates = found.pop("settled").astype(bool) & (status != Outcome.SINGULAR)
     for values in found.values():
-        values[counts["status"] != 0] = np.nan
+        values[~has_estimates] = np.nan
     pvalues = two_sided(found["params"], found["bse"], found["df"])[1]
+    pvalues[status != Outcome.CONVERGED] = found["test_pvalues"][status != Outcome.CONVERGED] = (
+        np.nan
+    )
     return Batch(
         fitter.names,
         pvalues=pvalues,

@@ -8,24 +8,24 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg import qr
 
+from semigee._base.capabilities import SUBGROUPS, conflict_in, require_compatible
 from semigee._base.errors import (
     BoundaryWarning,
     CollinearityError,
     DataError,
-    DataWarning,
-    Note,
-    UnsupportedError,
+    listed,
 )
 from semigee._base.families import LEAST_SQUARES
+from semigee._base.notes import Note, note
 from semigee._base.types import Array, Floats
 from semigee._core.batch import Fitted
-from semigee._core.solver import STATUSES
-from semigee._data.clustered.dataset import REUSED_IDS
+from semigee._core.solver import judge
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.terms import Terms
 from semigee._engine.covariance.estimation import method_for, require_slopes
 from semigee._engine.diagnosis import (
-    EXACT_FIT,
-    SEPARATION,
     explain_singularity,
     first_dependent,
     require_clusters,
@@ -33,24 +33,29 @@ from semigee._engine.diagnosis import (
 )
 from semigee._engine.estimating import Equations, Solution, Weighting, evaluate
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.outcome import Outcome
+from semigee._engine.smoothness.identify import initial_basis
 from semigee._estimators.arguments import starting_values
 from semigee._estimators.batch.compiled import CompiledBatch
 from semigee._estimators.batch.prepared import Prepared
-from semigee._estimators.spline.fitting import spline_model
-from semigee._inference.advice import cluster_notes, tail_notes
+from semigee._estimators.spline.fitting import sandwich_for, spline_model
+from semigee._inference.advice import VERY_FEW_CLUSTERS, count_notes, tail_notes
 from semigee._inference.fitted import FittedModel
 from semigee._inference.score_tests import knots_to_test, smooth_tests
 from semigee._inference.variance.distributions import TestResult
-from semigee._inference.variance.sandwich import Sandwich
 from semigee._inference.variance.types import read_variance
 from semigee._terms.basis import Basis, Reporting, basis_to_test
 from semigee.cov._serial import INDEPENDENT
 
 # The fields of a `Batch`, by name, for some of its responses.
-Outcomes: TypeAlias = dict[str, Array]
+BatchFields: TypeAlias = dict[str, Array]
 
 
-def join(parts: list[Outcomes]) -> Outcomes:
+# A direction with less than this share of the largest sum of squares is not determined.
+COLLINEAR = 1e-11
+
+
+def join(parts: list[BatchFields]) -> BatchFields:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -67,9 +72,8 @@ class BatchFitter:
         self.asked = replace(spec, settings=settings)
         self.covariance = spec.covariance.prepared(data.facts)
         self.weighting: Weighting = None if data.rows().sampling is None else "sampled"
-        if self.weighting and not (self.variance.refits or self.variance.power_in_core == 0):
-            raise UnsupportedError(f"se={settings.se!r} does not apply with sampling weights.")
         self.asked = replace(self.asked, weighting=self.weighting)
+        require_compatible(self.asked.features)
         self.first = prepared.first(settings)
         basis = self.first[0]
         if method_for(self.covariance, settings) == "mgv":
@@ -102,13 +106,12 @@ class BatchFitter:
         """What the design alone says of the standard errors."""
         data = self.prepared.data
         width = self.basis.width
-        notes = cluster_notes(data.facts.n_clusters, width, self.variance)
-        notes += [Note(REUSED_IDS, DataWarning)] * (
-            self.covariance.subgroup is None and data.facts.reuses_ids
-        )
+        features = self.asked.features
+        notes = count_notes(data.facts.n_clusters, width, self.variance, features)
+        notes += [note("reused ids")] * (SUBGROUPS not in features and data.facts.reuses_ids)
         if not (self.names and self.variance.is_empirical) or self.variance.has_own_df:
             return notes
-        equations = Equations(self.basis, LEAST_SQUARES, INDEPENDENT)
+        equations = Equations(self.basis, LEAST_SQUARES, INDEPENDENT, weighting=self.weighting)
         information = evaluate(data, equations, np.zeros(width)).information
         design = Solution(
             data=data,
@@ -119,12 +122,28 @@ class BatchFitter:
             meat=information,
             scale=1.0,
         )
-        support = Sandwich(design, self.asked.settings).effective_clusters(
-            self.reporting.coefficients
+        support = sandwich_for(self.asked, design).effective_clusters(self.reporting.coefficients)
+        return notes + tail_notes(
+            self.names, support, data.facts.n_clusters, not conflict_in({"scan()", *features})
         )
-        return notes + tail_notes(self.names, support, data.facts.n_clusters)
 
-    def __call__(self, block: Floats) -> Outcomes:
+    def response_notes(self, found: BatchFields) -> list[Note]:
+        """What the responses' own rows say, where they have fewer than the design."""
+        notes = []
+        is_fitted = found["status"] == Outcome.CONVERGED
+        n_groups = found["n_groups"][is_fitted]
+        sparse = n_groups[
+            (n_groups < VERY_FEW_CLUSTERS) & (n_groups < self.prepared.data.facts.n_clusters)
+        ]
+        if len(sparse) and self.variance.is_empirical and not self.variance.has_own_df:
+            notes.append(note("sparse responses", count=len(sparse), fewest=int(sparse.min())))
+        absent = np.isnan(found["params"][is_fitted])
+        if absent.any():
+            names = listed(repr(self.names[k]) for k in np.flatnonzero(absent.any(axis=0)))
+            notes.append(note("absent levels", count=int(absent.any(axis=1).sum()), names=names))
+        return notes
+
+    def __call__(self, block: Floats) -> BatchFields:
         rows = self.prepared.data.rows()
         responses = np.ascontiguousarray(
             (block if rows.positions is None else block[rows.positions]).T, dtype=float
@@ -135,15 +154,19 @@ class BatchFitter:
         parts = []
         left = np.ones(len(responses), dtype=bool)
         for columns, found in self.core.fit(responses, gaps) if self.core else ():
-            parts.append(self._of_core(found) | {"column": columns})
-            left[columns] = False
+            # The single fit can tell which coefficients a response's own rows still determine.
+            done = ~(gaps[columns] & (found.status == Outcome.SINGULAR))
+            parts.append(
+                self._of_core(Fitted(*(each[done] for each in found))) | {"column": columns[done]}
+            )
+            left[columns[done]] = False
         for column in np.flatnonzero(left):
             parts.append(self._one_by_one(block[:, column]) | {"column": np.array([column])})
         joined = join(parts)
         order = np.argsort(joined.pop("column"))
         return {name: values[order] for name, values in joined.items()}
 
-    def _of_core(self, found: Fitted) -> Outcomes:
+    def _of_core(self, found: Fitted) -> BatchFields:
         family = self.asked.family
         covariance = self.covariance
         count = len(found.status)
@@ -153,6 +176,7 @@ class BatchFitter:
             "bse": np.sqrt(np.maximum(found.variances, 0)),
             "df": found.df if self.variance.has_own_df else np.full_like(found.df, np.inf),
             "status": found.status,
+            "settled": found.settled,
             "n_iter": found.n_iter,
             "nobs": found.n_rows,
             "n_groups": found.n_clusters,
@@ -167,28 +191,52 @@ class BatchFitter:
             "test_pvalues": np.empty((count, 0)),
         }
 
-    def _one_by_one(self, y: Floats) -> Outcomes:
-        found: dict[str, Any] = dict.fromkeys(("n_iter", "n_groups", "at_boundary"), 0)
+    def _one_by_one(self, y: Floats) -> BatchFields:
+        found: dict[str, Any] = dict.fromkeys(("n_iter", "n_groups", "at_boundary", "settled"), 0)
         found |= dict.fromkeys(("scale", "correlation", "dispersion"), np.nan)
         found |= dict.fromkeys(("params", "bse", "df"), [np.nan] * len(self.names))
         found |= dict.fromkeys(("test_statistics", "test_pvalues"), [np.nan] * len(self.tests))
         present = y[~np.isnan(y)]
         low, high = self.asked.family.response_limits
         found["nobs"] = len(present)
-        try:
-            reader, data = self.prepared.with_response(y, {}, self.asked.family, "drop", 1)
-            require_clusters(data)
-            model = spline_model(reader, data, self.asked, self.first, start=self.start)
-            # Curves are centred, and tested on knots, by all the design's rows.
-            found |= self._of_model(replace(model, data=self.prepared.data))
-        except (DataError, CollinearityError) as error:
-            status = "singular" if isinstance(error, CollinearityError) else "no valid mean"
-            if not (np.isfinite(present) & (present >= low) & (present <= high)).all():
-                status = "bad response"
-            elif len(present) <= self.basis.width or "one cluster" in str(error):
-                status = "too few rows"
-            found["status"] = STATUSES.index(status)
+        if not (np.isfinite(present) & (present >= low) & (present <= high)).all():
+            found["status"] = Outcome.BAD_RESPONSE
+        elif len(present) <= self.basis.width:
+            found["status"] = Outcome.TOO_FEW_ROWS
+        else:
+            try:
+                found |= self._fitted(y)
+            except CollinearityError:
+                found["status"] = Outcome.SINGULAR
+            except DataError:
+                found["status"] = Outcome.NO_VALID_MEAN
         return {name: np.array([value], dtype=float) for name, value in found.items()}
+
+    def _fitted(self, y: Floats) -> dict[str, Any]:
+        reader, data = self.prepared.with_response(y, {}, self.asked.family, "drop", 1)
+        if data.facts.n_clusters < 2 or data.facts.n_rows <= self.basis.width:
+            return {"status": Outcome.TOO_FEW_ROWS}
+        try:
+            model = spline_model(reader, data, self.asked, self.first, start=self.start)
+        except CollinearityError:
+            reduced = _estimable_part(data, self.basis)
+            if reduced is None:
+                raise
+            data, terms, unknown = reduced
+            model = spline_model(
+                reader, data, self.asked, initial_basis(data, terms, self.asked.settings)
+            )
+            found = self._of_model(model)
+            places = {name: k for k, name in enumerate(model.basis.names) if name not in unknown}
+            for key in ("params", "bse", "df"):
+                found[key] = [
+                    found[key][places[name]] if name in places else math.nan for name in self.names
+                ]
+            return found
+        # Curves are centred, and tested on knots, by all the design's rows.
+        return self._of_model(
+            replace(model, data=self.prepared.data) if self.basis.blocks else model
+        )
 
     def _of_model(self, model: FittedModel) -> dict[str, Any]:
         solution = model.solution
@@ -197,25 +245,45 @@ class BatchFitter:
         results = [
             tests.get(key, TestResult(math.nan, 0, math.nan, math.nan)) for key in self.tests
         ]
-        status = (
-            "converged"
-            if solution.converged
-            else "separation"
-            if SEPARATION in model.notes
-            else "iteration limit"
-        )
         return {
             "params": estimand.value,
             "bse": estimand.se(self.variance),
             "df": estimand.df(self.variance),
-            "status": STATUSES.index("singular" if EXACT_FIT in model.notes else status),
+            "status": judge(
+                solution.outcome,
+                n_clusters=solution.data.facts.n_clusters,
+                n_effective=model.n_effective * self.variance.is_empirical,
+            ),
+            "settled": solution.converged,
             "n_iter": solution.n_iter,
             "nobs": solution.data.facts.n_rows,
             "n_groups": solution.data.facts.n_clusters,
             "scale": solution.scale,
             "correlation": model.covariance.lone_rho,
             "dispersion": model.family.dispersion,
-            "at_boundary": any(note.category is BoundaryWarning for note in model.notes),
+            "at_boundary": any(each.category is BoundaryWarning for each in model.notes),
             "test_statistics": [result.statistic for result in results],
             "test_pvalues": [result.pvalue for result in results],
         }
+
+
+def _estimable_part(data: Dataset, basis: Basis) -> tuple[Dataset, Terms, set[str]] | None:
+    """The rows without the linear columns that they leave collinear, and the names of the
+    coefficients that they cannot determine. None if the linear columns are not the cause."""
+    gram = unweighted_gram(data, basis.linear_only())
+    values, vectors = np.linalg.eigh(gram)
+    free = basis.linear.to_user() @ vectors[:, values < COLLINEAR * values.max(initial=0)]
+    if not free.size:
+        return None
+    free /= np.linalg.norm(basis.linear.to_user(), axis=1)[:, None]
+    unknown = {
+        name for name, row in zip(basis.linear_names, free) if np.abs(row).max() > COLLINEAR**0.5
+    }
+    dropped = qr(free[basis.linear.intercept :].T, mode="r", pivoting=True)[1][: free.shape[1]]
+    terms = basis.terms
+    kept = np.delete(np.arange(len(terms.names)), dropped)
+    names = tuple(terms.names[k] for k in kept)
+    rows = data.rows()
+    x = np.ascontiguousarray(terms.matrix(rows.x, rows.covariates)[:, kept])
+    own = Terms(terms.intercept, names, {name: [k] for k, name in enumerate(names)}, terms.smooths)
+    return Dataset(replace(rows, x=x), data.facts), own, unknown

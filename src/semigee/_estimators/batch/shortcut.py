@@ -15,7 +15,7 @@ from semigee._core.small import SmallDesign
 from semigee._data.clustered.terms import SmoothOptions
 from semigee._data.reading.arrays import Smooth, request_of
 from semigee._engine.fitting import ModelSpec
-from semigee._inference.variance.types import ROBUST
+from semigee.cov._serial import IndependentCovariance
 
 # Beyond these, the passes take most of the time, and the ordinary route has threads for them.
 MOST_ROWS = 2000
@@ -23,6 +23,20 @@ MOST_COLUMNS = 20
 MOST_KNOTS = 20
 # These have no boundary at which finite coefficients could arrive.
 FAMILIES = {("identity", "constant"), ("logit", "binomial"), ("log", "poisson")}
+
+# The options that it follows, or that cannot matter to it. It declines a request with another.
+KNOWN_OPTIONS = {
+    "family",
+    "covariance",
+    "settings",
+    "ddof",
+    "tol",
+    "max_iter",
+    "seed",
+    "threads",
+    "progress",
+    "n_boot",
+}
 
 
 def _is_plain(values: Any, ndim: int, n_rows: int, kinds: str = "fi") -> bool:
@@ -92,11 +106,9 @@ class Shortcut(NamedTuple):
         settings = spec.settings
         exchangeable = covariance.has_sums_by_size
         if not (
-            (exchangeable or covariance.is_independent)
+            spec.sets_only(KNOWN_OPTIONS)
+            and (exchangeable or type(covariance) is IndependentCovariance)
             and family.codes[:2] in FAMILIES
-            and settings.se == ROBUST.name
-            and settings.estimate is settings.grid is None
-            and not spec.firth
             and _is_plain(y, 1, len(self.x))
         ):
             return None

@@ -64,7 +64,9 @@ class Expansion:
 
     def _by_category(self, term: SmoothTerm) -> list[SmoothTerm]:
         if term.by is None and not any(
-            other.by for other in self.original.smooths if other.covariates == term.covariates
+            other.by
+            for other in self.original.smooths
+            if not set(other.covariates).isdisjoint(term.covariates)
         ):
             return [replace(term, by=EQUATION, levels=self.categories[1:])]
         return [
@@ -103,9 +105,17 @@ class Expansion:
                     )
         if rows.y is not None:
             covariates[OBSERVED] = np.repeat(rows.y, k)
-        offset = None if rows.offset is None else np.repeat(rows.offset, k)
+        offset, sampling = (
+            None if each is None else np.repeat(each, k) for each in (rows.offset, rows.sampling)
+        )
         return Rows(
-            x, covariates, Layout(layout.starts * k, layout.ids), offset=offset, n_input=n * k
+            x,
+            covariates,
+            Layout(layout.starts * k, layout.ids),
+            offset=offset,
+            n_input=n * k,
+            sampling=sampling,
+            is_planned=rows.is_planned,
         )
 
 

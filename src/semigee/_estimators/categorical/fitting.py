@@ -10,18 +10,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semigee._base.errors import CollinearityError, ConvergenceWarning, Note, SemigeeError
+from semigee._base.errors import CollinearityError, SemigeeError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
 from semigee._base.threads import fork_join
 from semigee._base.types import Floats, indices
 from semigee._core.categories import SMALLEST_CHANCE, linearize
 from semigee._core.cholesky import to_whitening
-from semigee._core.damping import Damper
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows, cuts_by_work
-from semigee._engine.diagnosis import SEPARATION, stopped_early
 from semigee._engine.estimating import Equations, Solution
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.outcome import Outcome, Step, iterate
 from semigee._engine.solver import sample_of, solve
 from semigee._estimators.categorical.expansion import OBSERVED, chances
 from semigee._terms.basis import Basis
@@ -30,6 +29,10 @@ from semigee.cov._dense import NotPositiveDefiniteError
 from semigee.cov._interface import Covariance
 
 MOST_HALVINGS = 30
+
+# Past the first linear predictor a probability is lost in rounding, and past the second it
+# underflows.
+VANISHING, OVERFLOWING = 15, 200
 # One task linearizes the clusters of about this many entries of the working covariance.
 TASK_ENTRIES = 1 << 17
 
@@ -38,82 +41,83 @@ TASK_ENTRIES = 1 << 17
 class CategoricalSpec(ModelSpec):
     n_equations: int = 1
 
-    def fit(
-        self, data: Dataset, basis: Basis, start: Floats | None, restrictions: Floats | None = None
+    def solve(
+        self,
+        data: Dataset,
+        basis: Basis,
+        start: Floats | None = None,
+        restrictions: Floats | None = None,
     ) -> Solution:
         """The solution is that of the last least-squares problem."""
-        rows = data.rows()
+        # Clusters that were drawn get triangles of their own, not those of their origin.
+        rows = replace(data.rows(), layout=replace(data.rows().layout, origin=None))
         k = self.n_equations
-        settings = self.settings
         columns = basis.columns(rows)
+        # A linear model needs one step, and the last step here is too short to move the sandwich.
+        one_pass = replace(self.settings, tol=math.inf)
 
         def predictor(coefficients: Floats) -> Floats:
             eta = columns.times(coefficients)
-            return eta if rows.offset is None else eta + rows.offset
+            return (eta if rows.offset is None else eta + rows.offset).reshape(-1, k)
 
-        # A linear model needs one step, and the last step here is too short to move the sandwich.
-        one_pass = replace(settings, tol=math.inf)
+        def is_possible(eta: Floats) -> bool:
+            return not self.family.is_ordinal or bool((np.diff(eta[0]) < 0).all())
+
         if start is None and restrictions is None:
             start = self._sample_start(data, basis)
-        beta = np.zeros(basis.width) if start is None else start[: basis.width]
-        eta = _marginal_start(rows, self.family, k) if start is None else predictor(beta)
-        last = np.zeros(basis.width)
-        damper = Damper()
-        fit = None
-        for iteration in range(1, settings.max_iter + 1):
+
+        def advance(last: Step[Solution] | None, share: float) -> Step[Solution] | None:
+            beta = np.zeros(basis.width) if start is None else start
+            for halving in range(MOST_HALVINGS if last else 1):
+                if last:
+                    beta = last.state.coefficients + (share / 2**halving - 1) * last.direction
+                eta = predictor(beta)
+                if is_possible(eta):
+                    break
+            is_marginal = last is None and (start is None or not is_possible(eta))
+            eta = _marginal_start(rows, self.family, k).reshape(-1, k) if is_marginal else eta
+            size = max(eta.max(), -eta.min())
+            if last and size > OVERFLOWING:
+                return None
             try:
                 response, covariance = working_problem(
-                    rows, self.family, eta.reshape(-1, k), self.covariance, settings.threads
+                    rows, self.family, eta, self.covariance, self.settings.threads
                 )
+                equations = Equations(basis, LEAST_SQUARES, covariance, weighting=self.weighting)
                 working = Dataset(replace(rows, y=response), data.facts)
-                fit = solve(
-                    working,
-                    Equations(basis, LEAST_SQUARES, covariance),
-                    one_pass,
-                    start=beta,
-                    restrictions=restrictions,
-                )
+                fit = solve(working, equations, one_pass, start=beta, restrictions=restrictions)
             except (CollinearityError, NotPositiveDefiniteError):
-                if fit is None or np.abs(eta).max() < 15:
+                if last is None or size < VANISHING:
                     raise
-                break
+                return None
             step = fit.coefficients - beta
-            change = math.sqrt(max(float(step @ fit.information @ step), 0) / len(rows))
-            if (
-                (iteration > 1 or start is not None)
-                and change <= settings.tol + fit.rounding()
-                and np.abs(columns.times(step)).max() < 1e-2
-            ):
-                return replace(fit, scale=1.0, n_iter=iteration, notes=())
-            length = damper.length(step, last, change)
-            last = step
-            for _ in range(MOST_HALVINGS):
-                eta = predictor(beta + length * step)
-                if not self.family.is_ordinal or (np.diff(eta[:k]) < 0).all():
-                    break
-                length /= 2
-            beta = beta + length * step
-            if max(eta.max(), -eta.min()) > 200:
-                break
-        assert fit is not None
-        separated = chances(self.family, eta.reshape(-1, k)).values.min() < 10 * SMALLEST_CHANCE
-        note = (
-            Note(
-                SEPARATION.text.replace("Give sg.gee firth=True, merge", "Merge"),
-                ConvergenceWarning,
+            change = math.sqrt(abs(float(step @ fit.information @ step)) / len(rows))
+            return Step(
+                fit,
+                step,
+                math.inf if is_marginal else change,
+                fit.rounding(),
+                float(np.abs(step).max()),
             )
-            if separated
-            else stopped_early(iteration, self.settings.max_iter)
+
+        fit, ending = iterate(advance, self.settings)
+        if (
+            not ending.settled
+            and chances(self.family, predictor(fit.coefficients)).values.min()
+            < 10 * SMALLEST_CHANCE
+        ):
+            ending = ending._replace(outcome=Outcome.SEPARATION)
+        fit = replace(
+            fit, scale=1.0, notes=(), outcome=Outcome.CONVERGED, converged=True, point=None
         )
-        return replace(fit, scale=1.0, n_iter=iteration, converged=False, notes=(note,))
+        return fit.ended(ending, ending.notes(self.family, self.settings.max_iter))
 
     def _sample_start(self, data: Dataset, basis: Basis) -> Floats | None:
         sample = sample_of(data, basis)
         if sample is not None:
-            sample = Dataset(own_clusters(sample.rows()))
             with contextlib.suppress(SemigeeError):
-                quick = replace(self, settings=replace(self.settings, tol=1e-3, max_iter=20))
-                found = quick.fit(sample, basis, None)
+                quick = replace(self, settings=self.settings.for_starts)
+                found = quick.solve(sample, basis)
                 return found.coefficients if found.converged else None
         return None
 
@@ -169,8 +173,3 @@ def working_problem(
             "definite. Use cov='independence', or fix a weaker one with sg.cov.Uniform."
         )
     return response.ravel(), WorkingTriangles(packed, edges[:-1], k * alone)
-
-
-def own_clusters(rows: Rows) -> Rows:
-    """Clusters that were drawn get triangles of their own, not those of their origin."""
-    return replace(rows, layout=replace(rows.layout, origin=None))

@@ -4,64 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from semigee._base import limits
-from semigee._base.errors import Note, OptionError, UnsupportedError, listed
+from semigee._base.errors import UnsupportedError, listed
 from semigee._base.families import MeanVariance
-from semigee._base.types import Floats, Indices
+from semigee._base.notes import Note, note
+from semigee._base.options import Settings
+from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset, DroppedDataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.columns.table import Table
 from semigee._data.reading.frames import FrameReader
-from semigee._engine.estimating import RowValues, Solution
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.smoothness.identify import initial_basis
 from semigee._engine.smoothness.route import fit_splines
-from semigee._estimators.categorical.expansion import Expansion
-from semigee._estimators.categorical.fitting import CategoricalSpec, own_clusters
+from semigee._estimators.arguments import starting_values
+from semigee._estimators.categorical.expansion import Expansion, chances
+from semigee._estimators.categorical.fitting import CategoricalSpec
+from semigee._estimators.spline.fitting import sandwich_for, with_weighting
 from semigee._estimators.spline.model import SplineModel
 from semigee._inference.fitted import FittedModel
 from semigee._inference.score_tests import score_test
 from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.estimand import Estimand
-from semigee._inference.variance.resampling import bootstrap_with
-from semigee._inference.variance.sandwich import Sandwich
+from semigee._inference.variance.resampling import SpecRefits
 from semigee._inference.variance.types import VarianceType
-from semigee._terms.basis import Basis
 from semigee._terms.linear import LinearBlock
 from semigee.cov._categories import UniformCovariance
-from semigee.cov._dense import Entries, check_dense
+from semigee.cov._dense import check_dense
 from semigee.cov._interface import Covariance
 from semigee.cov._serial import INDEPENDENT
-
-
-@dataclass(frozen=True, eq=False)
-class CategoricalRefits:
-    """At the same knots, penalties and odds ratio."""
-
-    solution: Solution
-    spec: CategoricalSpec
-
-    def _estimate(self, clusters: Indices) -> Floats | None:
-        rows = self.solution.data.rows().take_clusters(clusters)
-        spec = replace(self.spec, settings=replace(self.spec.settings.for_refits, tol=1e-6))
-        again = spec.fit(
-            Dataset(own_clusters(rows)),
-            self.solution.basis,
-            self.solution.coefficients,
-        )
-        return again.coefficients if again.converged else None
-
-    def draws(self) -> Floats:
-        data = self.solution.data
-        data.rows("The bootstrap")
-        return bootstrap_with(
-            self._estimate, data.facts.n_clusters, self.solution.basis.width, self.spec.settings
-        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,7 +61,7 @@ class CategoricalModel(SplineModel):
         return self.expansion.categories
 
     @property
-    def _curve_data(self) -> Dataset:
+    def curve_data(self) -> Dataset:
         return self.solution.data
 
     @property
@@ -94,38 +71,41 @@ class CategoricalModel(SplineModel):
     def expanded(self, rows: Rows) -> Rows:
         return self.expansion.rows(rows)
 
-    def refitted(self, data: Dataset, basis: Basis, restrictions: Floats | None) -> Solution:
-        return cast(CategoricalSpec, self.spec).fit(data, basis, None, restrictions)
+    def fixed_spec(self, settings: Settings) -> ModelSpec:
+        return replace(cast(ModelSpec, self.spec), settings=settings)
+
+    def outputs(self, eta: Floats, scale: str) -> tuple[Floats, Floats]:
+        """On the link scale, an ordinal response has one latent score, whose differences are log
+        cumulative odds ratios. A multinomial one has the log odds against the first category."""
+        n, k = eta.shape
+        if scale == "link":
+            weights = np.full((1, k), 1 / k) if self.family.is_ordinal else np.eye(k)
+            return eta @ weights.T, np.broadcast_to(weights, (n, *weights.shape))
+        values, slopes = chances(self.family, eta)
+        if scale == "cumulative":
+            above = np.triu(np.ones((k, k + 1)), 1)
+            return values @ above.T, above @ slopes
+        return values, slopes
+
+    def proportional_odds(self, variance: VarianceType) -> dict[str, TestResult]:
+        if not self.family.is_ordinal or len(self.categories) < 3:
+            return super().proportional_odds(variance)
+        return _proportional_odds(self, variance)
 
     def facts(self) -> list[tuple[str, str]]:
         sign = " < " if self.family.is_ordinal else ", "
         first = " (against the first)" * (not self.family.is_ordinal)
-        return [("Categories", sign.join(map(str, self.categories)) + first)]
+        return [("Categories", sign.join(map(str, self.categories)) + first), *super().facts()]
 
     def without_rows(self) -> Self:
         light = super().without_rows()
         equations = light.solution.equations.under(INDEPENDENT)
         dropped = DroppedDataset(self.solution.data.facts.counts)
         solution = replace(light.solution, data=dropped, equations=equations, posed=equations)
-        return replace(light, sandwich=replace(light.sandwich, solution=solution, refits=None))
+        return replace(light, sandwich=replace(light.sandwich, solution=solution))
 
     def refuse(self, what: str) -> UnsupportedError:
         return UnsupportedError(f"{what} does not apply to the {self.family.name} family.")
-
-    def require_plain(self, purpose: str) -> None:
-        raise self.refuse(purpose)
-
-    def by_row(self, purpose: str) -> RowValues:
-        raise self.refuse(purpose)
-
-    def by_term(self, rows: Rows) -> dict[str, Floats]:
-        raise self.refuse("predict_terms")
-
-    def fitted_parts(self, purpose: str) -> list[Rows]:
-        raise self.refuse(purpose)
-
-    def response_covariance(self, parts: list[Rows], eta: Floats) -> tuple[Floats, Entries]:
-        raise self.refuse("A covariance of responses, or a forecast,")
 
     def eta(self, rows: Rows) -> Floats:
         """Rows x equations, end to end."""
@@ -144,20 +124,7 @@ class CategoricalModel(SplineModel):
         return plain.predictors(self.expanded(rows))
 
 
-def refuse_options(spec: ModelSpec, given: Mapping[str, Any]) -> None:
-    """`given` has the options that are not at their defaults."""
-    name = spec.family.name
-    for option, value in given.items():
-        if value is not None:
-            raise UnsupportedError(f"{option} does not apply to the {name} family.")
-    if spec.covariance.name not in ("independence", "uniform"):
-        raise OptionError(
-            f"The {name} family takes cov='independence' or 'uniform', not "
-            f"{spec.covariance.name!r}."
-        )
-
-
-def _absent_categories(table: Table, reader: FrameReader) -> list[Note]:
+def absent_categories(table: Table, reader: FrameReader) -> list[Note]:
     response = reader.encoders[0].formula.response
     seen = list(reader.events or ())
     if response is None or response.code is not None:
@@ -167,41 +134,45 @@ def _absent_categories(table: Table, reader: FrameReader) -> list[Note]:
     if reader.family.is_ordinal and column.levels is None:
         declared = list(range(*cast(tuple[int, int], (seen[0], seen[-1])))[:1000])
     absent = [repr(level) for level in declared if level not in seen]
-    return (
-        [Note(f"No row that was used has the category {listed(absent)}, which was left out.")]
-        if absent
-        else []
-    )
+    return [note("absent categories", names=listed(absent))] if absent else []
 
 
 def categorical_model(
-    table: Table, reader: FrameReader, rows: Rows, spec: ModelSpec
+    reader: FrameReader, data: Dataset, spec: ModelSpec, seen: Dataset, start: Any
 ) -> CategoricalModel:
+    """`seen` has those of the rows whose response was observed."""
     family = spec.family
-    settings = spec.settings
     categories = tuple(reader.events or ())
-    if rows.offset is not None and not family.is_ordinal:
-        raise UnsupportedError("An offset does not apply to the multinomial family.")
     expansion = Expansion(reader.encoders[0].terms, family, categories)
-    association = spec.covariance
     limits.check(
         "Rows times squared categories",
-        len(rows) * len(categories) ** 2,
+        data.facts.n_rows * len(categories) ** 2,
         limits.MATRIX_CELLS // 2,
         "Merge categories.",
     )
-    data = Dataset(expansion.rows(rows))
+    spec, weighted = with_weighting(spec, data)
+    expanded = Dataset(expansion.rows(weighted.rows()))
+    association = spec.covariance
     if isinstance(association, UniformCovariance):
-        check_dense(data.rows().layout)
-        association = association.estimated(rows, len(categories))
-    own = CategoricalSpec(family, association, settings, n_equations=expansion.n_equations)
-    found = fit_splines(data, own, *initial_basis(data, expansion.terms, settings))
+        check_dense(expanded.rows().layout)
+        association = association.estimated(seen.rows(), len(categories))
+    own = CategoricalSpec(
+        family,
+        association,
+        spec.settings,
+        weighting=spec.weighting,
+        n_equations=expansion.n_equations,
+    )
+    first = initial_basis(expanded, expansion.terms, spec.settings)
+    found = fit_splines(
+        expanded, own, *first, None if start is None else partial(starting_values, start)
+    )
     return CategoricalModel(
         title=f"{family.name.title()} GEE",
         reader=reader,
-        data=Dataset(rows),
-        sandwich=Sandwich(found.solution, settings, CategoricalRefits(found.solution, own)),
-        notes=(*found.solution.notes, *association.notes(), *_absent_categories(table, reader)),
+        data=data,
+        sandwich=sandwich_for(own, found.solution, SpecRefits(found.solution, own)),
+        notes=(*found.solution.notes, *association.notes()),
         traces=found.traces,
         spec=own,
         rivals=found.rivals,
@@ -243,12 +214,8 @@ def _added_test(model: FittedModel, columns: Floats, variance: VarianceType) -> 
     return score_test(at_null, np.eye(q, basis.width, linear.width), variance, model.sandwich)
 
 
-def proportional_odds(model: FittedModel, variance: VarianceType) -> dict[str, TestResult]:
+def _proportional_odds(model: FittedModel, variance: VarianceType) -> dict[str, TestResult]:
     """A smooth keeps its fitted shape, and may have another size at each cut."""
-    if not model.family.is_ordinal or len(model.categories) < 3:
-        raise UnsupportedError(
-            "proportional_odds is for family='ordinal', with three or more categories."
-        )
     rows = model.solution.data.rows("proportional_odds")
     parts = {name: rows.x[:, span] for name, span in model.linear_spans.items()}
     for spec, values in zip(model.basis.specs, model.raw_values(rows)):

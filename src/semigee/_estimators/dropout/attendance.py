@@ -10,43 +10,65 @@ from typing import Any
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.errors import DataError, FormulaError, OptionError
+from semigee._base.errors import DataError, FormulaError, OptionError, listed
 from semigee._base.families import MeanVariance
 from semigee._base.types import Array, Floats, Indices, Mask
+from semigee._core.sorting import cluster_order
 from semigee._data.clustered.dataset import facts_of
 from semigee._data.clustered.rows import Layout, Rows, offsets
-from semigee._data.columns.column import Column
+from semigee._data.columns.column import Column, combination
 from semigee._data.columns.table import Table
 from semigee._data.formula.expressions import Expression
 from semigee._data.formula.parser import Formula, parse
 from semigee._data.reading.frames import FrameReader, read_frame
-from semigee._data.reading.reader import Arrangement, Complete
+from semigee._data.reading.reader import Arrangement, Complete, group
 from semigee._data.reading.roles import RoleColumns
 
 _PREVIOUS = re.compile(r"(?<![\w.`])previous\(\s*(`[^`]+`|[\w.]+)\s*\)")
+
+# A time that has at most this share of a later one's subjects was probably never planned.
+STRAY_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Attendance:
     """`source` has the table's row for each subject and visit, or -1. Subjects miss no visit before
-    they leave, and `n_seen` counts those that they made."""
+    they leave, and `n_seen` counts those that they made.
+
+    If the subjects are subgroups of clusters, `clusters` has a row for each subject.
+    """
 
     table: Table
     visits: Floats
     ids: Array
     source: Indices
     n_seen: Indices
+    clusters: Layout | None = None
 
     @classmethod
     def of(
-        cls, table: Table, rows: Rows, roles: RoleColumns, given: Mapping[str, Any]
-    ) -> Attendance:
-        """From the complete rows, which have no gaps."""
+        cls, table: Table, rows: Rows, roles: RoleColumns, given: Mapping[str, Any], cuts: bool
+    ) -> tuple[Attendance, Rows]:
+        """Also gives the complete rows by subject, without any that follow a gap."""
         import pandas as pd
 
-        own = roles.only(("groups", "time"))
-        layout = rows.layout
+        own = roles.only(("groups", "time", "subgroup"))
         complete = Complete.of(table, [], own, given).resolved(own)
+        clustered = rows
+        if "subgroup" in own:
+            subjects = combination(
+                "subject", [complete.roles["groups"], complete.roles["subgroup"]]
+            )
+            complete = replace(complete, roles=complete.roles | {"groups": subjects})
+            places = (
+                _positions(rows)
+                if complete.kept is None
+                else complete.kept.searchsorted(_positions(rows))
+            )
+            layout, order = group(subjects.take(places), rows.layout.time)
+            rows = rows.take(np.arange(len(rows)) if order is None else order, layout)
+        rows = _without_gaps(rows, cuts, roles)
+        layout = rows.layout
         listed_rows = Arrangement.of(complete, 1).rows(np.empty((len(complete), 0)), {}, None)
         visits = np.unique(layout.clock())
         times = listed_rows.layout.clock()
@@ -59,7 +81,29 @@ class Attendance:
         source = np.full((layout.n_clusters, len(visits)), -1, dtype=np.int64)
         source[subject[planned], visit[planned]] = _positions(listed_rows)[planned]
         source[layout.cluster_of_row(), layout.place_in_cluster()] = _positions(rows)
-        return cls(table, visits, layout.ids, source, layout.sizes)
+        clusters = None
+        if "subgroup" in own:
+            row_of = np.empty(rows.n_input, dtype=np.int64)
+            row_of[_positions(clustered)] = np.arange(len(clustered))
+            firsts = row_of[source[:, 0]]
+            clusters = replace(
+                clustered.layout.keep(np.sort(firsts)),
+                subgroups=np.asarray(clustered.layout.subgroups)[firsts],
+            )
+        return cls(table, visits, layout.ids, source, layout.sizes, clusters), rows
+
+    def in_clusters(self, rows: Rows) -> Rows:
+        """Rows of all the subjects, regrouped into the clusters that the subjects belong to."""
+        if self.clusters is None:
+            return rows
+        subject = rows.layout.cluster_of_row()
+        order, sizes = cluster_order(
+            self.clusters.cluster_of_row()[subject], self.clusters.n_clusters, rows.layout.time
+        )
+        keys = np.asarray(self.clusters.subgroups)[subject[order]]
+        return rows.take(
+            order, Layout(offsets(sizes), self.clusters.ids, rows.layout.clock()[order], None, keys)
+        )
 
     @property
     def seen(self) -> Mask:
@@ -105,7 +149,7 @@ def _positions(rows: Rows) -> Indices:
     return np.arange(len(rows), dtype=np.int64) if rows.positions is None else rows.positions
 
 
-def without_gaps(rows: Rows, cuts: bool) -> Rows:
+def _without_gaps(rows: Rows, cuts: bool, roles: RoleColumns) -> Rows:
     """The rows of subjects who miss no visit before they leave."""
     facts = facts_of(rows.layout)
     if not facts.has_times:
@@ -122,16 +166,40 @@ def without_gaps(rows: Rows, cuts: bool) -> Rows:
     )
     after_gap = facts.visits.searchsorted(rows.layout.clock()) != rows.layout.place_in_cluster()
     if after_gap.any() and not cuts:
-        subjects = np.unique(rows.layout.cluster_of_row()[after_gap])
-        raise DataError(
-            f"{len(subjects)} of the subjects, such as {rows.layout.label(subjects[0])}, missed "
-            "a visit and came to a later one. Dropout must be final. sg.Dropout(formula, "
-            f"gaps='cut') ends each subject at the first gap, which leaves out {after_gap.sum()} "
-            "rows."
-        )
+        raise _gap_error(rows.layout, after_gap, facts.visits, roles)
     if after_gap.all():
         raise DataError("No subject has the first visit.")
     return rows.keep(np.flatnonzero(~after_gap)) if after_gap.any() else rows
+
+
+def _gap_error(layout: Layout, after_gap: Mask, visits: Floats, roles: RoleColumns) -> DataError:
+    """Names the likeliest cause: a time that is no visit, a missing baseline, or true gaps."""
+    counts = np.bincount(visits.searchsorted(layout.clock()))
+    labels = [
+        f"{each:g}" if isinstance(each, float) else str(each)
+        for each in roles.times(visits).tolist()
+    ]
+    later = np.maximum.accumulate(counts[::-1])[::-1]
+    stray = np.flatnonzero(counts <= STRAY_SHARE * later)
+    if len(stray):
+        return DataError(
+            f"dropout= takes every time as a planned visit, but few subjects have the time "
+            f"{listed(labels[k] for k in stray)}, so all the others seem to miss it. Round the "
+            "times to the planned visits, or leave out those rows."
+        )
+    late = np.flatnonzero(after_gap[layout.starts[:-1]])
+    if len(late):
+        return DataError(
+            f"{len(late)} of the subjects, such as {layout.label(late[0])}, lack the first visit, "
+            f"at the time {labels[0]}, so their chance of staying is unknown. Leave them out, "
+            "which sg.Dropout(formula, gaps='cut') does."
+        )
+    subjects = np.unique(layout.cluster_of_row()[after_gap])
+    return DataError(
+        f"{len(subjects)} of the subjects, such as {layout.label(subjects[0])}, missed a visit and "
+        "came to a later one. Dropout must be final. sg.Dropout(formula, gaps='cut') ends each "
+        f"subject at the first gap, which leaves out {after_gap.sum()} rows."
+    )
 
 
 def planned_rows(
@@ -151,7 +219,7 @@ def planned_rows(
         columns,
     )
     x, covariates = encoder.encode(columns, cells.size)
-    y = np.full(cells.size, rows.response.mean())
+    y = np.full(cells.size, 0.0 if reader.family.is_categorical else rows.response.mean())
     y[attendance.seen.ravel()] = rows.response
     weights, offset = (
         np.array(own[role].numbers()) if role in own else None for role in ("weights", "offset")
@@ -205,7 +273,7 @@ def rows_at_risk(
         "raise",
         1,
     )
-    return reader, replace(rows, layout=layout)
+    return reader, attendance.in_clusters(replace(rows, layout=layout))
 
 
 def _without_backticks(formula: Formula) -> Formula:

@@ -1,10 +1,8 @@
-"""A spline model that is weighted by the inverse probability of staying in the study."""
+"""The weights for dropout, and refits that estimate them again."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self, cast
 
 import numpy as np
 
@@ -13,14 +11,11 @@ from semigee._base.options import Settings, choice, real
 from semigee._base.stored import Stored
 from semigee._base.types import Floats, Indices
 from semigee._data.clustered.dataset import Dataset
-from semigee._data.clustered.rows import Rows
-from semigee._engine.diagnosis import SEPARATION
-from semigee._engine.estimating import RowValues, Solution
-from semigee._engine.solver import solve
-from semigee._estimators.spline.model import SplineModel
-from semigee._inference.fitted import FittedModel
-from semigee._inference.variance.resampling import bootstrap_with, refits_with
-from semigee._inference.variance.weighted import WeightedSandwich
+from semigee._data.clustered.rows import Layout, Rows
+from semigee._engine.estimating import Solution
+from semigee._engine.fitting import ModelSpec, refit
+from semigee._engine.outcome import Outcome
+from semigee._inference.variance.resampling import refitted
 
 
 @dataclass(frozen=True)
@@ -67,91 +62,64 @@ class Dropout(Stored):
         )
 
 
-def weights_for(rows: Rows, staying: Solution, asked: Dropout) -> Floats:
-    """For the rows that were seen, or for all the planned ones. `staying` has the same clusters."""
+def _cells(layout: Layout) -> tuple[Indices, Indices]:
+    """Each row's subject, and its place among that subject's rows."""
+    if layout.subgroups is None:
+        return layout.cluster_of_row(), layout.place_in_cluster()
+    return layout.subgroup_of_row, layout.within_cluster(layout.period_of_row)
+
+
+def weights_for(layout: Layout, staying: Solution, asked: Dropout) -> Floats:
+    """For the rows that were seen, or for all the planned ones. `staying` has the same subjects."""
     at_risk = staying.data.rows()
-    layout = rows.layout
     chance = staying.by_row().mean
-    firsts = at_risk.layout.starts[:-1]
-    totals = np.append(0, np.cumsum(np.log(np.where(at_risk.response == 1, chance, 1 - chance))))
-    cluster = layout.cluster_of_row()
-    place = layout.place_in_cluster()
-    n_seen = 1 + np.add.reduceat(at_risk.response, firsts)[cluster]
-    through = (
-        at_risk.layout.sizes[cluster]
-        if asked.level == "cluster"
-        else np.minimum(place, at_risk.layout.sizes[cluster])
+    subject, place = _cells(at_risk.layout)
+    logs = np.zeros((subject.max() + 1, place.max() + 2))
+    logs[subject, place + 1] = np.log(np.where(at_risk.response == 1, chance, 1 - chance))
+    n_seen = 1 + np.bincount(subject, at_risk.response)
+    subject, place = _cells(layout)
+    through = -1 if asked.level == "cluster" else np.minimum(place, logs.shape[1] - 1)
+    weights = np.exp(-logs.cumsum(axis=1)[subject, through])
+    return np.minimum(weights, asked.max_weight or np.inf) * (place < n_seen[subject])
+
+
+def standing_for_missed(seen: Rows, staying: Solution, asked: Dropout) -> Rows:
+    """The rows that were seen, each standing for those like it that were not, whatever the
+    `level`."""
+    return replace(
+        seen, sampling=weights_for(seen.layout, staying, replace(asked, level="observation"))
     )
-    weights = np.exp(totals[firsts[cluster]] - totals[firsts[cluster] + through])
-    return np.minimum(weights, asked.max_weight or np.inf) * (place < n_seen)
 
 
 @dataclass(frozen=True, eq=False)
 class DropoutRefits:
-    """Each refits the model of staying, and then the weighted equations."""
+    """Each refits the model of staying, and then the weighted equations.
+
+    A categorical response has a `spec` of its own, and a `layout` with fewer rows than its
+    equations.
+    """
 
     solution: Solution
     staying: Solution
     asked: Dropout
     settings: Settings
+    spec: ModelSpec | None = None
+    layout: Layout | None = None
 
-    def _estimate(self, clusters: Indices) -> Floats | None:
-        def again(solution: Solution, rows: Rows) -> Solution:
-            return solve(
-                Dataset(rows), solution.posed, self.settings.for_refits, start=solution.point
-            )
-
-        staying = again(self.staying, self.staying.data.rows().take_clusters(clusters))
-        rows = self.solution.data.rows().take_clusters(clusters)
-        fit = again(self.solution, replace(rows, sampling=weights_for(rows, staying, self.asked)))
+    def _rows(self, clusters: Indices) -> Rows | None:
+        at_risk = Dataset(self.staying.data.rows().take_clusters(clusters))
+        staying = refit(
+            ModelSpec.of(self.staying.posed, self.settings.for_refits), self.staying, data=at_risk
+        )
         # Where no one left, the chance of staying rightly runs to 1.
-        return (
-            fit.coefficients
-            if fit.converged and (staying.converged or SEPARATION in staying.notes)
-            else None
+        if staying.failure not in (None, Outcome.SEPARATION):
+            return None
+        rows = self.solution.data.rows().take_clusters(clusters)
+        weights = weights_for(
+            self.layout.take(clusters)[0] if self.layout else rows.layout, staying, self.asked
         )
+        return replace(rows, sampling=np.repeat(weights, len(rows) // len(weights)))
 
-    def draws(self) -> Floats:
-        self.solution.data.rows("The bootstrap")
-        return bootstrap_with(
-            self._estimate,
-            self.solution.data.facts.n_clusters,
-            self.solution.basis.width,
-            self.settings,
-        )
-
-    def deletions(self) -> Floats:
-        everyone = np.arange(self.solution.data.facts.n_clusters, dtype=np.int64)
-        samples = (len(everyone), partial(np.delete, everyone))
-        return refits_with(
-            self._estimate, samples, self.solution.basis.width, self.settings, "jackknife"
-        )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DropoutModel(SplineModel):
-    """`data` has the rows that were seen. The solution's may be all the planned ones."""
-
-    staying_model: FittedModel
-    description: str
-
-    @property
-    def staying(self) -> FittedModel:
-        return self.staying_model
-
-    @property
-    def population(self) -> Dataset:
-        return self.solution.data
-
-    def by_row(self, purpose: str) -> RowValues:
-        return self.solution.equations.row_values(
-            self.data.rows(purpose), self.solution.coefficients
-        )
-
-    def facts(self) -> list[tuple[str, str]]:
-        return [("Dropout", self.description)]
-
-    def without_rows(self) -> Self:
-        light = super().without_rows()
-        sandwich = replace(cast(WeightedSandwich, light.sandwich), refits=None)
-        return replace(light, sandwich=sandwich, staying_model=self.staying_model.without_rows())
+    def replicates(self, method: str) -> Floats:
+        spec = self.spec or ModelSpec.of(self.solution.posed, self.settings)
+        return refitted(method, self.solution, spec, self._rows)

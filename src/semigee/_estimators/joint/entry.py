@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
-from semigee._base.errors import Note, OptionError, SemigeeError
+from semigee._base.errors import OptionError, SemigeeError
 from semigee._base.families import Family, read_family
+from semigee._base.notes import note
 from semigee._base.options import known_keywords
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
@@ -144,8 +145,9 @@ def _carried_by_data(
     best = min(settled, key=lambda size: information_criterion(found[size].bootstrap.fit))
     if best == full:
         return found[full]
-    note = Note(f"The data are too few for the default covariance. BIC chose {best.describe()}.")
-    return replace(found[best], notes=(*found[best].notes, note))
+    return replace(
+        found[best], notes=(*found[best].notes, note("smaller covariance", size=best.describe()))
+    )
 
 
 @known_keywords

@@ -16,15 +16,14 @@ import numpy as np
 from semigee._base.errors import DataError, OptionError
 from semigee._base.families import LEAST_SQUARES, Gamma, MeanVariance
 from semigee._base.options import Settings, choice, real
-from semigee._base.threads import with_progress
 from semigee._base.types import Floats, Indices
 from semigee._core.cholesky import lagged_sums
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Layout, ranges
 from semigee._data.clustered.terms import Terms
-from semigee._engine.diagnosis import stopped_early
 from semigee._engine.estimating import Solution
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.outcome import Step, iterate
 from semigee._engine.smoothness.route import SplineFit, fit_splines
 from semigee._engine.solver import equations_for, solve
 from semigee._terms.basis import Basis, pilot_count
@@ -40,6 +39,11 @@ from semigee.cov._serial import (
 )
 
 SQUARES_FAMILY = MeanVariance(Gamma(link="log"))
+
+# The first mean ignores the correlation, and so need not be solved closely.
+ROUGH = 1e-3
+# A pilot only weights the choice of smoothness.
+PILOT_TOLERANCE = 1e-4
 
 
 def squares_covariance(name: Any, delta: Any, layout: Layout) -> tuple[Covariance, Layout]:
@@ -166,32 +170,31 @@ class JointProblem:
     def fit(self, bases: tuple[Basis, Basis], start: JointFit | None = None) -> JointFit:
         """Sweeps from the identity covariance, or from `start`, until nothing moves."""
         settings = self.settings
-        fit = None
-        mean = self._solve(
-            self.mean,
-            bases[0],
-            (self.family, INDEPENDENT),
-            1e-3,
-            start.mean if start else None,
+        first = self._solve(
+            self.mean, bases[0], (self.family, INDEPENDENT), ROUGH, start.mean if start else None
         )
-        sweeps = range(1, settings.max_iter + 1)
-        rounding = mean.rounding()
-        n_iter = 0
-        for _ in with_progress(sweeps, "mean and covariance", len(sweeps), settings.progress):
-            fit = self._sweep(mean, fit, bases)
-            n_iter = n_iter + 1
-            mean = fit.mean
-            stuck = not all(part.converged for part in fit.parts)
-            if fit.change <= settings.tol + rounding or stuck:
-                break
-        assert fit is not None
-        notes = list(dict.fromkeys(note for part in fit.parts for note in part.notes))
-        converged = fit.change <= settings.tol + rounding and not stuck
-        notes += [] if converged or stuck else [stopped_early(n_iter, settings.max_iter)]
-        mean, past, innovation = (
-            replace(part, converged=converged, n_iter=n_iter, notes=tuple(notes))
-            for part in fit.parts
-        )
+        rounding = first.rounding()
+
+        def advance(last: Step[JointFit] | None, share: float) -> Step[JointFit]:
+            mean = first
+            if last is not None:
+                coefficients = last.state.mean.coefficients + (share - 1) * last.direction
+                mean = replace(last.state.mean, coefficients=coefficients)
+            fit = self._sweep(mean, last.state if last else None, bases)
+            failure = next((part.outcome for part in fit.parts if not part.converged), None)
+            return Step(
+                fit,
+                fit.mean.coefficients - mean.coefficients,
+                fit.change,
+                rounding,
+                failure=failure,
+            )
+
+        fit, ending = iterate(advance, settings, "mean and covariance")
+        notes = [each for part in fit.parts for each in part.notes]
+        if all(part.converged for part in fit.parts):
+            notes += ending.notes(self.family, settings.max_iter)
+        mean, past, innovation = (part.ended(ending, notes) for part in fit.parts)
         return JointFit(replace(mean, scale=1.0), replace(past, scale=1.0), innovation, fit.change)
 
     def choose(self, bases: tuple[Basis, Basis]) -> tuple[SplineFit | None, SplineFit | None]:
@@ -205,7 +208,9 @@ class JointProblem:
             )
             for basis, own in zip(bases, covariates)
         )
-        pilot = replace(self, settings=replace(self.settings, tol=1e-4)).fit((first, second))
+        pilot = replace(self, settings=replace(self.settings, tol=PILOT_TOLERANCE)).fit(
+            (first, second)
+        )
         mean, innovation = (
             fit_splines(part.data, self.spec_of(part), basis, own) if basis.open_terms else None
             for part, basis, own in zip((pilot.mean, pilot.innovation), bases, covariates)

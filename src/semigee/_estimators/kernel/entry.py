@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from semigee._base.capabilities import KERNEL, require_compatible
 from semigee._base.errors import OptionError
 from semigee._base.families import Family, MeanVariance, read_family
 from semigee._base.options import Settings, choice, flag, known_keywords
@@ -37,6 +38,7 @@ def _fit(
 ) -> Fit:
     """`source` is the formula, the data, the roles and the rule for missing values."""
     formula, frame, roles, missing = source
+    require_compatible({KERNEL, *family.features, *settings.features})
     table = Table(frame)
     reader, (rows,) = read_frame(
         [parse(formula, table.names)], table, roles, family, missing, settings.threads
@@ -136,8 +138,7 @@ def profile_wls(
     covariance = read_covariance(cov)
     if not response.is_linear:
         raise OptionError("profile_wls is for Gaussian identity models. Use sg.profile_kernel.")
-    if variance == "visit":
-        raise OptionError("variance='visit' is for sg.gee. Use 'smooth'.")
+    require_compatible({KERNEL, f"variance={variance!r}"})
     if variance is None:
         variance = "constant" if covariance.is_independent else "smooth"
     spec = KernelSpec(

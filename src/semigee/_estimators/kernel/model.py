@@ -8,7 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from semigee._base.errors import OptionError, announce
+from semigee._base.errors import OptionError
+from semigee._base.notes import announce
 from semigee._base.threads import slices
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset
@@ -97,7 +98,7 @@ class KernelModel(FittedModel):
     def _warn_if_widened(self, count: int) -> None:
         """Unless the fit has said so already."""
         notes = widening_notes(count, self.kernel.profile.design.covariate)
-        if notes and notes[0].category not in [note.category for note in self.solution.notes]:
+        if notes and notes[0].category not in [each.category for each in self.solution.notes]:
             announce(notes)
 
     @property

@@ -10,26 +10,21 @@ import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from semigee._base.errors import CollinearityError, DataError, Note
+from semigee._base.capabilities import FIRTH, conflict_in
+from semigee._base.errors import CollinearityError, DataError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
 from semigee._base.options import Settings
-from semigee._base.types import Floats, Indices
-from semigee._core.damping import Damper
+from semigee._base.types import TINY, Floats, Indices
+from semigee._core.solver import edge_of, judge
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._engine.choosing import Trace, working_residuals
-from semigee._engine.diagnosis import (
-    EXACT_FIT,
-    SEPARATION,
-    boundary_note,
-    first_dependent,
-    no_valid_mean,
-    stopped_early,
-)
-from semigee._engine.estimating import Equations, Solution, evaluate
+from semigee._engine.diagnosis import first_dependent, no_valid_mean
+from semigee._engine.estimating import Equations, Solution, evaluate, pass_at_point
 from semigee._engine.fitting import ModelSpec, fit_basis
 from semigee._engine.local.bandwidth import choose_bandwidth
 from semigee._engine.local.problem import (
@@ -39,12 +34,22 @@ from semigee._engine.local.problem import (
     Window,
     widening_notes,
 )
+from semigee._engine.outcome import Ending, Outcome, Step, iterate
 from semigee._estimators.kernel.design import KernelDesign
 from semigee._terms.basis import Basis
 from semigee._terms.knots import SortedCovariates
 from semigee._terms.linear import LinearBlock
 from semigee.cov._interface import Covariance
 from semigee.cov._serial import INDEPENDENT
+
+# Residuals whose squares are below this share of the fitted values' are rounding error.
+EXACT_SHARE = 1e-25
+# The relative rounding error of a local fit.
+LOCAL_ROUNDING = 1e-15
+# Standardized columns of which the curves leave less than this are collinear with them.
+PROFILED_AWAY = 1e-14
+# A pilot only starts the iterations and chooses the bandwidth.
+PILOT_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -122,7 +127,9 @@ class Profile:
     @cached_property
     def pilot(self) -> Solution:
         """A spline fit under independence, for starting values and the choice of bandwidth."""
-        spec = ModelSpec(self.family, INDEPENDENT, replace(self.settings, tol=1e-7, max_iter=100))
+        spec = ModelSpec(
+            self.family, INDEPENDENT, replace(self.settings, tol=PILOT_TOLERANCE, max_iter=100)
+        )
         basis = self.design.basis
         covariates = SortedCovariates(self.data)
         names = [term.name for term in basis.terms.smooths]
@@ -187,7 +194,7 @@ class Profile:
         p = self.z.shape[1]
         if p:
             values, vectors = np.linalg.eigh(gram)
-            if values[0] < 1e-14:
+            if values[0] < PROFILED_AWAY:
                 raise self.design.collinear(vectors[:, 0])
         to_beta = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(gram)).T)
         data = Dataset(replace(rows.with_columns(profiled), offset=eta), self.data.facts)
@@ -211,22 +218,27 @@ class Profile:
             )
         return fit, to_beta, np.linalg.solve(fit.information, sums.score)
 
-    def _finish(self, fit: ProfileFit, trouble: Note | None = None) -> ProfileFit:
+    def _finish(self, fit: ProfileFit, ending: Ending) -> ProfileFit:
         solution = fit.solution
-        at = fit.solution.by_row()
+        at = solution.by_row()
         df_lost = self.settings.ddof * (self.z.shape[1] + self.by.shape[1])
         squares = float(np.square(at.pearson).sum())
-        is_exact = squares <= 1e-25 * np.square(at.slope * at.eta).sum()
-        note = boundary_note(solution.data, solution.equations, solution.coefficients, not trouble)
-        note = note or trouble or (EXACT_FIT if is_exact else None)
-        notes = (*widening_notes(fit.widened, self.design.covariate), *([note] if note else []))
-        scale = squares / (len(self.rows) - df_lost)
-        return replace(
-            fit,
-            solution=replace(
-                solution, df_lost=df_lost, scale=scale, converged=not trouble, notes=notes
-            ),
+        is_exact = squares <= EXACT_SHARE * np.square(at.slope * at.eta).sum()
+        family = solution.equations.family
+        edge = None
+        if not (family.is_linear or family.can_separate):
+            equations = replace(solution.equations, average=float(self.rows.response.mean()))
+            point = equations.problem(solution.data.rows()).point(solution.coefficients)
+            edge = edge_of(pass_at_point(solution.data.rows(), equations, point), ending.settled)
+        ending = ending._replace(
+            outcome=Outcome(judge(ending.outcome, edge is not None, is_exact)), edge=edge
         )
+        notes = widening_notes(fit.widened, self.design.covariate)
+        notes += ending.notes(
+            family, self.settings.max_iter, not conflict_in({FIRTH, *family.features})
+        )
+        solution = replace(solution, df_lost=df_lost, scale=squares / (len(self.rows) - df_lost))
+        return replace(fit, solution=solution.ended(ending, notes))
 
     def _least_squares(self, local: LocalProblem, rows: Rows, covariance: Covariance) -> ProfileFit:
         """The closed form: smooth z and y once, and regress what is left."""
@@ -256,7 +268,8 @@ class Profile:
                 solution=solution,
                 to_beta=to_beta,
                 widened=widened,
-            )
+            ),
+            Ending(Outcome.CONVERGED, True, 1),
         )
 
     def _start(
@@ -297,40 +310,33 @@ class Profile:
         beta, alpha = self._start(local, nodes, start)
         guess = NodeFit(nodes, np.full(len(nodes), local.window.bandwidth), alpha, np.empty(0))
         to_rows = Interpolation.of(nodes, local.t)
-        last: Floats = np.zeros(len(beta))
-        damper = Damper()
         unit_free = local.family.is_unit_free
-        fit = None
-        trouble = stopped_early(settings.max_iter, settings.max_iter)
-        for n_iter in range(1, settings.max_iter + 1):
-            try:
+
+        def advance(last: Step[ProfileFit] | None, share: float) -> Step[ProfileFit] | None:
+            if last is None:
                 fit, step = self._scored(local, rows, covariance, beta, guess, to_rows)
-            except DataError:
-                if fit is None:
-                    raise
-                trouble = SEPARATION if unit_free else stopped_early(n_iter, settings.max_iter)
-                break
-            solution = replace(fit.solution, n_iter=n_iter)
-            found = fit.nodes
-            assert found is not None
-            fit = replace(fit, solution=solution)
-            squares = max(solution.scale, 1e-300)
-            change = math.sqrt(max(float(step @ solution.information @ step), 0) / squares)
-            size = float(np.abs(fit.known).max() + np.abs(fit.levels).max()) * (not unit_free)
-            rounding = 1e-15 * size * math.sqrt(np.square(solution.by_row().slope).sum() / squares)
-            long = unit_free and np.abs(step).max(initial=0) > 1e-3
-            if change <= settings.tol + rounding and not long:
-                return self._finish(fit)
-            if long and change < 1e-5:
-                trouble = SEPARATION
-                break
-            move = damper.length(step, last, change) * fit.to_beta @ step
-            last = step
-            beta = beta + move
-            guess = replace(found, alpha=found.alpha + found.derivative @ move)
-        assert fit is not None
-        separated = unit_free and SEPARATION in self.pilot.notes
-        return self._finish(fit, SEPARATION if separated else trouble)
+            else:
+                move = share * last.state.to_beta @ last.direction
+                near = cast(NodeFit, last.state.nodes)
+                near = replace(near, alpha=near.alpha + near.derivative @ move)
+                try:
+                    fit, step = self._scored(
+                        local, rows, covariance, last.state.beta + move, near, to_rows
+                    )
+                except DataError:
+                    return None
+            squares = max(fit.solution.scale, TINY)
+            change = math.sqrt(max(float(step @ fit.solution.information @ step), 0) / squares)
+            if unit_free:
+                return Step(fit, step, change, longest=float(np.abs(step).max(initial=0)))
+            size = float(np.abs(fit.known).max() + np.abs(fit.levels).max())
+            slopes = np.square(fit.solution.by_row().slope).sum()
+            return Step(fit, step, change, LOCAL_ROUNDING * size * math.sqrt(slopes / squares))
+
+        fit, ending = iterate(advance, settings)
+        if not ending.settled and self.pilot.outcome == Outcome.SEPARATION:
+            ending = ending._replace(outcome=Outcome.SEPARATION)
+        return self._finish(fit, ending)
 
     def _scored(
         self,

@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from semigee._base.types import Floats, Indices, indices
+from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._engine.local.problem import Interpolation, NodeFit
 from semigee._estimators.kernel.stages import KernelFit
-from semigee._inference.variance.resampling import bootstrap_with
+from semigee._inference.variance.resampling import replicates
 from semigee._inference.variance.sandwich import Sandwich
 from semigee._inference.variance.types import Proportions, Sampling, VarianceType
 
@@ -33,7 +33,7 @@ def centring_weights(kernel: KernelFit) -> Floats:
         if spec.term.options.center == "integral":
             t = local.t[local.order]
             weights[local.order] = np.diff(np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]]))
-        columns.append(weights / max(weights.sum(), 1e-300))
+        columns.append(weights / max(weights.sum(), TINY))
     return np.column_stack(columns)
 
 
@@ -160,12 +160,14 @@ class KernelSampling(Sampling):
             at_nodes = None if found is None else local_fits(again, found.nodes)
             return (
                 parameters(again, at_nodes, self.with_slopes)
-                if again.fit.solution.converged
+                if again.fit.solution.failure is None
                 else None
             )
 
         size = len(parameters(kernel, found, self.with_slopes))
-        return bootstrap_with(estimate, self.n_clusters, size, self.shared.sandwich.settings)
+        return replicates(
+            "bootstrap", estimate, self.n_clusters, size, self.shared.sandwich.settings
+        )
 
     def reference(self, contrasts: Floats, blocks: Indices, variance: VarianceType) -> Floats:
         """From the leverages, for the blocks that are of beta alone."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from semigee._base.errors import Note, OptionError
+from semigee._base.notes import Note, note
 from semigee._base.types import Floats, Indices
 from semigee._data.clustered.dataset import Dataset
 from semigee._engine.choosing import Trace
@@ -78,8 +78,6 @@ def fit_kernel(
     """The variance and both correlations come from the residuals under independence."""
     facts = profile.data.facts
     settings = profile.settings
-    if settings.estimate == "reml":
-        raise OptionError("estimate='reml' is for sg.gee. Use 'ql'.")
     covariance = spec.covariance.prepared(facts)
     local = spec.local_covariance.prepared(facts)
     given = bandwidth_option("bandwidth", bandwidth)
@@ -92,9 +90,7 @@ def fit_kernel(
         h = given
     narrower = undersmoothed(h, undersmooth, isinstance(given, str), spec, profile)
     if narrower != h:
-        notes.append(
-            Note(f"The bandwidth {h:.4g} was undersmoothed by n^(-2/15) to {narrower:.4g}.")
-        )
+        notes.append(note("undersmoothed", chosen=h, used=narrower))
     spec = replace(
         spec, window=spec.window._replace(bandwidth=narrower), bridges_gaps=isinstance(given, str)
     )
@@ -115,14 +111,14 @@ def fit_kernel(
         notes = notes + function.notes
         data = Dataset(standardized.data.rows().reweighted(1 / variances), facts)
         standardized = replace(standardized, data=data, scale=1.0)
-    (covariance, scale, found), (local, _, local_found) = (
-        CovarianceEstimator(each, settings, function is not None).estimate(standardized)
+    found, local_found = (
+        CovarianceEstimator(each, settings, function is not None)(standardized)
         for each in (covariance, local)
     )
-    spec = replace(spec, covariance=covariance, local_covariance=local)
+    spec = replace(spec, covariance=found.covariance, local_covariance=local_found.covariance)
     fit = _final_fit(profile, spec, variances, first)
-    fit = replace(fit, solution=replace(fit.solution, scale=scale or fit.solution.scale))
-    notes += [*found, *local_found, *fit.solution.notes]
+    fit = replace(fit, solution=replace(fit.solution, scale=found.scale or fit.solution.scale))
+    notes += [*found.notes, *local_found.notes, *fit.solution.notes]
     return KernelFit(profile, spec, fit, function, trace, tuple(dict.fromkeys(notes)))
 
 
@@ -148,9 +144,4 @@ def _skew_notes(profile: Profile) -> list[Note]:
     name = profile.design.covariate
     if in_bulk(profile.rows.covariates[name]).all():
         return []
-    return [
-        Note(
-            f"{name} has a long tail, and one bandwidth cannot suit all of its range: the bands "
-            "may be too narrow. Smooth a transformation of it, or use ps() in sg.gee."
-        )
-    ]
+    return [note("long tail", name=name)]

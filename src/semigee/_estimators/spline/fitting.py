@@ -1,4 +1,4 @@
-"""Spline GEE (Huang, Zhang and Zhou; Cheng, Zhou and Huang): from a first basis to a solution."""
+"""From rows to a spline model: the one route of the formula, array and Dask paths."""
 
 from __future__ import annotations
 
@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from semigee._base.errors import OptionError
+from semigee._base.capabilities import SMOOTH_VARIANCE, VISIT_VARIANCE, require_compatible
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.reading.reader import Reader
+from semigee._engine.estimating import Solution
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.local.variance_function import VarianceFunction
 from semigee._engine.smoothness.route import fit_splines
 from semigee._estimators.arguments import starting_values
 from semigee._estimators.spline.model import SplineModel
-from semigee._inference.variance.likelihood import VisitSandwich
-from semigee._inference.variance.sandwich import Sandwich
+from semigee._inference.variance.likelihood import LikelihoodSandwich, has_likelihood_df
+from semigee._inference.variance.sandwich import Refits, Sandwich
 from semigee._inference.variance.weighted import WeightedSandwich
 from semigee._terms.basis import Basis
 from semigee._terms.knots import SortedCovariates
@@ -40,11 +41,11 @@ def spline_model(
     """
     spec = replace(spec, covariance=spec.covariance.prepared(data.facts))
     basis, covariates = first
-    spec, weighted = _with_weighting(spec, data)
+    spec, weighted = with_weighting(spec, data)
+    require_compatible(spec.features)
     function = None
     if variance_bandwidth is not None:
-        if spec.weighting:
-            raise OptionError("variance='smooth' does not apply with sampling weights or dropout.")
+        require_compatible({SMOOTH_VARIANCE, *spec.features})
         rows = data.rows("variance='smooth'")
         independent = fit_splines(
             data, replace(spec, covariance=INDEPENDENT), basis, covariates
@@ -65,7 +66,7 @@ def spline_model(
         title=SPLINE_TITLE,
         reader=reader,
         data=data,
-        sandwich=_sandwich_for(spec)(found.solution, spec.settings),
+        sandwich=sandwich_for(spec, found.solution),
         notes=(
             *found.solution.notes,
             *(function.notes if function else ()),
@@ -86,20 +87,12 @@ def _scaled_weights(rows: Rows, factor: float) -> Rows:
     return replace(rows, sampling=factor * np.asarray(rows.sampling))
 
 
-def _with_weighting(spec: ModelSpec, data: Dataset) -> tuple[ModelSpec, Dataset]:
+def with_weighting(spec: ModelSpec, data: Dataset) -> tuple[ModelSpec, Dataset]:
     """Sampling weights get a mean of 1, so that a penalty has the meaning that it has without
     them."""
     total, planned = data.total(_weight_facts)
     if not total:
         return spec, data
-    if (
-        spec.settings.estimate in ("reml", "mgv")
-        or spec.covariance.correlation_part is not spec.covariance
-    ):
-        raise OptionError(
-            "Sampling weights and dropout take a constant variance, and estimate='moments' or "
-            "'ql'. A likelihood with variance='visit' needs no weights for dropout."
-        )
     if planned:
         return replace(spec, weighting="planned"), data
     return replace(spec, weighting="sampled"), data.derive(
@@ -107,10 +100,12 @@ def _with_weighting(spec: ModelSpec, data: Dataset) -> tuple[ModelSpec, Dataset]
     )
 
 
-def _sandwich_for(spec: ModelSpec) -> type[Sandwich]:
+def sandwich_for(spec: ModelSpec, solution: Solution, refits: Refits | None = None) -> Sandwich:
     if spec.weighting:
-        return WeightedSandwich
-    return Sandwich if spec.covariance.correlation_part is spec.covariance else VisitSandwich
+        return WeightedSandwich(solution, spec.settings, refits)
+    if VISIT_VARIANCE in spec.features or has_likelihood_df(spec):
+        return LikelihoodSandwich(solution, spec.settings, spec=spec)
+    return Sandwich(solution, spec.settings, refits)
 
 
 SPLINE_TITLE = "Spline GEE"

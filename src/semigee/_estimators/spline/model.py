@@ -16,7 +16,7 @@ from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.estimating import Solution
-from semigee._engine.fitting import ModelSpec, fit_basis
+from semigee._engine.fitting import ModelSpec, refit
 from semigee._engine.smoothness.chooser import Alternative
 from semigee._inference.fitted import Coordinates, FittedModel
 from semigee._inference.variance.estimand import Estimand
@@ -35,17 +35,12 @@ class SplineModel(FittedModel):
 
     @cached_property
     def _reporting(self) -> Reporting:
-        return Reporting.of(self.basis, self._curve_data, self.settings.threads)
-
-    @property
-    def _curve_data(self) -> Dataset:
-        """The rows that place the knots and centre the curves."""
-        return self.data
+        return Reporting.of(self.basis, self.curve_data, self.settings.threads)
 
     @cached_property
     def rival_reportings(self) -> list[Reporting]:
         return [
-            Reporting.of(rival.basis, self._curve_data, self.settings.threads)
+            Reporting.of(rival.basis, self.curve_data, self.settings.threads)
             for rival in self.rivals
         ]
 
@@ -103,7 +98,7 @@ class SplineModel(FittedModel):
 
     def tested_on(self, term: SmoothTerm, count: int) -> tuple[Dataset, Basis]:
         return self.solution.data, basis_to_test(
-            self.basis, term, count, SortedCovariates(self._curve_data)
+            self.basis, term, count, SortedCovariates(self.curve_data)
         )
 
     def spline_solution(self, purpose: str) -> Solution:
@@ -139,12 +134,16 @@ class SplineModel(FittedModel):
         self.data.require_rows("knot_sensitivity")
         if self.spec is None:
             return super().with_knots(counts)
-        solution = fit_basis(
-            self.solution.data,
-            self.spec,
-            self.basis.with_counts(counts, SortedCovariates(self._curve_data)),
+        basis = self.basis.with_counts(counts, SortedCovariates(self.curve_data))
+        solution = refit(self.spec, self.solution, basis=basis)
+        return replace(
+            self,
+            sandwich=self.sandwich.on(solution),
+            rivals=(),
+            tests={},
+            support=[],
+            hypotheses={},
         )
-        return replace(self, sandwich=self.sandwich.on(solution), rivals=(), tests={}, support=[])
 
     def without_rows(self) -> Self:
         return replace(super().without_rows(), spec=None)

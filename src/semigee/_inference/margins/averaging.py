@@ -15,7 +15,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -24,8 +24,8 @@ from semigee._base.errors import DataError
 from semigee._base.types import Floats, Indices
 from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
 from semigee._data.columns.inputs import Encoding
-from semigee._estimators.categorical.expansion import chances
 from semigee._inference.fitted import FittedModel
+from semigee._inference.margins.differences import ends_of, narrowed_ends
 from semigee._inference.margins.population import Population
 from semigee._inference.variance.estimand import Estimand
 
@@ -36,18 +36,19 @@ BLOCK_CELLS = 1 << 20
 class Request:
     """`cells` has the value of each set input in each cell, and `offsets` the offset if it is set.
 
-    With `slope_in`, the derivative is averaged instead: by central differences over `step`, which
-    stay within `limits`.
+    With `slope_in`, the derivative is averaged instead: by central differences that begin at
+    `step`, and stay within `limits`.
     """
 
     encoding: Encoding
     cells: dict[str, Floats]
     n_cells: int
     offsets: Floats | None
-    on_link_scale: bool
+    scale: str
     slope_in: str | None = None
     step: float = 0.0
     limits: tuple[float, float] = (-math.inf, math.inf)
+    is_local: bool = False  # a local fit is not smooth on a scale below its bandwidth
     among: dict[str, Floats] | None = None
 
     def groups(self) -> list[Indices]:
@@ -77,15 +78,31 @@ class Request:
         first = {name: each[:1] for name, each in population.values.items()}
         return self.rows(first | self.cells, self.n_cells, self.offsets)
 
-    def sides(self, values: dict[str, Floats]) -> list[tuple[dict[str, Floats], Floats]]:
-        """The values at which a row is evaluated, each with its weight."""
-        if self.slope_in is None:
+    def sides(
+        self, values: dict[str, Floats], model: FittedModel | None = None
+    ) -> list[tuple[dict[str, Floats], Floats]]:
+        """The values at which a row is evaluated, each with its weight. The steps suit any
+        `model`."""
+        name = self.slope_in
+        if name is None:
             return [(values, np.ones(1))]
-        at = values[self.slope_in]
-        lower = np.maximum(at - self.step, np.minimum(at, self.limits[0]))
-        upper = np.minimum(at + self.step, np.maximum(at, self.limits[1]))
+        n_rows = max(map(len, values.values()))
+        at = np.broadcast_to(values[name], n_rows)
+
+        def predictor(rows: Indices, moved: Floats) -> Floats:
+            own = {key: np.broadcast_to(each, n_rows)[rows] for key, each in values.items()}
+            return (
+                cast(FittedModel, model)
+                .eta(self.rows(own | {name: moved}, len(rows), None))
+                .reshape(len(rows), -1)
+            )
+
+        if model is None or self.is_local:
+            lower, upper = ends_of(at, self.step, self.limits)
+        else:
+            lower, upper = narrowed_ends(predictor, name, at, self.step, self.limits)
         return [
-            (values | {self.slope_in: end}, sign / (upper - lower))
+            (values | {name: end}, sign / (upper - lower))
             for end, sign in ((upper, 1), (lower, -1))
         ]
 
@@ -116,57 +133,28 @@ def linearized(model: FittedModel, rows: Rows, request: Request) -> tuple[Floats
 def _block(
     model: FittedModel, part: Population, request: Request, shifts: tuple[Floats, Floats]
 ) -> tuple[Floats, Floats]:
-    """Each row's value in each cell, and the sum of their gradients."""
-    if model.categories:
-        return _category_block(model, part, request, shifts)
+    """Each row's values in each cell, and the sum of their gradients."""
     n = len(part)
-    cell_eta, cell_columns = shifts
-    values = np.zeros((n, request.n_cells))
-    gradient = np.zeros(cell_columns.shape)
-    for cells in request.groups():
-        first = cells[0]
-        offset = part.offset if request.offsets is None else np.full(n, request.offsets[first])
-        own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
-        for side, weight in request.sides(own):
-            eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
-            mean = eta[:, None] + (cell_eta[cells] - cell_eta[first])
-            weight = (weight if part.weights is None else weight * part.weights)[:, None]
-            if request.on_link_scale or model.family.link == "identity":
-                slope = np.broadcast_to(weight, (n, 1))
-            else:
-                at = model.family.moments(mean.ravel())
-                mean = at.mean.reshape(n, -1)
-                slope = at.slope.reshape(n, -1) * weight
-            values[:, slice(None) if len(cells) == request.n_cells else cells] += mean * weight
-            gradient[cells] += slope.T @ columns + slope.sum(axis=0)[:, None] * (
-                cell_columns[cells] - cell_columns[first]
-            )
-    return values, gradient
-
-
-def _category_block(
-    model: FittedModel, part: Population, request: Request, shifts: tuple[Floats, Floats]
-) -> tuple[Floats, Floats]:
-    """The same, for the probability of each category in each cell."""
-    n = len(part)
-    k = len(model.categories) - 1
+    k = max(len(model.categories) - 1, 1)
     cell_eta = shifts[0].reshape(-1, k)
     cell_columns = shifts[1].reshape(request.n_cells, k, -1)
-    values = np.zeros((n, request.n_cells, k + 1))
-    gradient = np.zeros((request.n_cells, k + 1, cell_columns.shape[2]))
+    n_outputs = model.outputs(cell_eta[:1], request.scale)[0].shape[1]
+    values = np.zeros((n, request.n_cells, n_outputs))
+    gradient = np.zeros((request.n_cells, n_outputs, cell_columns.shape[2]))
     for cells in request.groups():
         first = cells[0]
         offset = part.offset if request.offsets is None else np.full(n, request.offsets[first])
         own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
-        for side, weight in request.sides(own):
+        for side, weight in request.sides(own, model):
             eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
-            for cell in cells:
-                found = chances(model.family, eta.reshape(n, k) + cell_eta[cell] - cell_eta[first])
-                slopes = (found.slopes * weight[:, None, None]).transpose(1, 0, 2)
-                values[:, cell] += found.values * weight[:, None]
-                gradient[cell] += slopes.reshape(k + 1, -1) @ columns + slopes.sum(axis=1) @ (
-                    cell_columns[cell] - cell_columns[first]
-                )
+            weight = np.broadcast_to(weight if part.weights is None else weight * part.weights, n)
+            moved = eta.reshape(n, 1, k) + (cell_eta[cells] - cell_eta[first])
+            shown, slopes = model.outputs(moved.reshape(-1, k), request.scale)
+            values[:, cells] += shown.reshape(n, len(cells), -1) * weight[:, None, None]
+            slopes = slopes.reshape(n, len(cells), n_outputs, k) * weight[:, None, None, None]
+            by_row = slopes.transpose(1, 2, 0, 3).reshape(len(cells) * n_outputs, -1) @ columns
+            gradient[cells] += by_row.reshape(len(cells), n_outputs, -1)
+            gradient[cells] += slopes.sum(axis=0) @ (cell_columns[cells] - cell_columns[first])
     return values.reshape(n, -1), gradient.reshape(-1, gradient.shape[2])
 
 

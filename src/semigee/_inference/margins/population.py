@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.errors import UnsupportedError
-from semigee._base.types import Floats
+from semigee._base.errors import DataWarning, UnsupportedError, listed, warn
+from semigee._base.types import Floats, indices
 from semigee._data.clustered.rows import Layout, Rows
-from semigee._data.columns.column import check_datatype
+from semigee._data.columns.column import check_datatype, with_iso_dates
 from semigee._data.columns.inputs import Encoding, Input
+from semigee._data.columns.labels import counting_order
 from semigee._data.columns.table import Table, is_dask
 from semigee._data.reading.reader import Arrangement, Complete, Reader
+from semigee._inference.fitted import FittedModel
 
 # A column with more distinct values than this gets a grid of GRID_POINTS instead.
 FEW_VALUES = 20
@@ -49,44 +51,53 @@ class Population:
         )
 
 
-def fitted_population(rows: Rows, encoding: Encoding) -> Population:
+def fitted_population(rows: Rows, encoding: Encoding, has_trials: bool) -> Population:
     values = {}
     for name, source in encoding.inputs.items():
         found = source.of_rows(rows)
         if found is None:
             raise UnsupportedError(f"This fit was stored without its column {name!r}. Give data=.")
         values[name] = found
-    return Population(values, rows.layout, rows.offset, None if rows.is_planned else rows.sampling)
+    return Population(values, rows.layout, rows.offset, rows.stands_for(has_trials))
 
 
 def given_population(
-    data: Any, reader: Reader, encoding: Encoding, fixed: Collection[str], with_offset: bool
+    data: Any,
+    reader: Reader,
+    encoding: Encoding,
+    fixed: Collection[str],
+    with_offset: bool,
+    has_trials: bool,
 ) -> Population:
     """The complete rows of a table, which need not have the columns that will be `fixed`."""
     if is_dask(data):
         raise UnsupportedError("data= cannot be a Dask frame here. Call .compute() on it.")
     table = Table(data)
-    source = reader.roles.sources.get("groups")
+
     names = [name for name in encoding.inputs if name not in fixed]
-    has_groups = all(
-        each in table.names
-        for each in (source if isinstance(source, tuple) else [source or "groups"])
-    )
+    has_groups = reader.roles.is_in("groups", table)
+    weights = [
+        role for role in ("weights",) * has_trials + ("sampling_weights",) if role in reader.roles
+    ]
+    for role in [role for role in weights if not reader.roles.is_in(role, table)]:
+        weights.remove(role)
+        warn(
+            f"data= lacks the fit's {'trials' if role == 'weights' else 'sampling weights'}, so "
+            "its rows count equally. To give each a weight, or to say that all have 1, add the "
+            f"column {listed(map(repr, reader.roles.columns_of(role)))}.",
+            DataWarning,
+        )
     roles = reader.roles.for_new(
-        table,
-        ["groups"] * has_groups
-        + ["offset"] * with_offset
-        + ["sampling_weights"] * (reader.roles.sources.get("sampling_weights") in table.names),
-        {},
+        table, ["groups"] * has_groups + ["offset"] * with_offset + weights, {}
     )
     complete = Complete.of(table, names, roles, {}, needs_rows=True).resolved(roles)
     for name in names:
         if encoding.inputs[name].levels is None:
-            check_datatype(complete.columns[name], encoding.inputs[name].datatype)
+            check_datatype(with_iso_dates(complete.columns[name]), encoding.inputs[name].datatype)
     values = {name: encoding.inputs[name].kept(complete.columns[name]) for name in names}
     rows = Arrangement.of(complete, 1).rows(np.empty((len(complete), 0)), values, None)
     layout = rows.layout if has_groups else replace(rows.layout, ids=np.full(len(rows), None))
-    return Population(rows.covariates, layout, rows.offset, rows.sampling)
+    return Population(rows.covariates, layout, rows.offset, rows.stands_for(has_trials))
 
 
 class Extent(NamedTuple):
@@ -104,9 +115,16 @@ class Extent(NamedTuple):
 
     def points(self, source: Input) -> Floats:
         """The values at which means are given by default."""
+        if source.levels is not None:
+            return self.distinct[counting_order([source.levels[k] for k in indices(self.distinct)])]
         if source.is_factor or len(self.distinct) <= FEW_VALUES:
             return self.distinct
         return np.linspace(self.low, self.high, GRID_POINTS)
+
+    def centres(self, is_factor: bool) -> Floats:
+        """Its values in the reference grid. As in emmeans, a number that takes two counts as a
+        factor."""
+        return self.distinct if is_factor or len(self.distinct) == 2 else np.array([self.mean])
 
 
 def extent_of(values: Floats, is_factor: bool, weights: Floats | None) -> Extent:
@@ -142,17 +160,25 @@ def extents(population: Population, encoding: Encoding) -> dict[str, Extent]:
     )
 
 
+def _part_extents(rows: Rows, encoding: Encoding, has_trials: bool) -> dict[str, Extent]:
+    return extents(fitted_population(rows, encoding, has_trials), encoding)
+
+
+def fitted_extents(model: FittedModel) -> dict[str, Extent]:
+    """Of the population that was studied. The model keeps them."""
+    if not model.extents:
+        model.data.require_rows("Without data=, a marginal mean")
+        parts = model.population.map(_part_extents, model.reader.encoding, model.family.is_binomial)
+        model.extents.update({name: joined([part[name] for part in parts]) for name in parts[0]})
+    return model.extents
+
+
 def reference_grid(
     known: Mapping[str, Extent], encoding: Encoding, fixed: Collection[str]
 ) -> Population:
-    """Every combination of the other factors, with numbers at their means.
-
-    As in emmeans, a number that takes two values counts as a factor.
-    """
+    """Every combination of the other factors, with numbers at their means."""
     points = {
-        name: known[name].distinct
-        if source.is_factor or len(known[name].distinct) == 2
-        else np.array([known[name].mean])
+        name: known[name].centres(source.is_factor)
         for name, source in encoding.inputs.items()
         if name not in fixed
     }

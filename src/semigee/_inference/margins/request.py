@@ -11,7 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.errors import DataError, OptionError, UnsupportedError, suggestion
+from semigee._base.errors import (
+    DataError,
+    InferenceWarning,
+    OptionError,
+    UnsupportedError,
+    suggestion,
+    warn,
+)
 from semigee._base.options import choice
 from semigee._base.types import Floats
 from semigee._data.clustered.rows import Rows
@@ -33,9 +40,9 @@ from semigee._inference.margins.population import (
     Population,
     crossed,
     extents,
+    fitted_extents,
     fitted_population,
     given_population,
-    joined,
     reference_grid,
 )
 from semigee._inference.variance.estimand import Estimand
@@ -46,15 +53,7 @@ STEP = 1e-5
 RESERVED = ("estimate", "se", "df", "lower", "upper", "pvalue")
 
 
-class Margins(NamedTuple):
-    """The estimand has a row for each combination of the `points` of the `by` columns."""
-
-    points: dict[str, Floats]
-    estimand: Estimand
-    needs_inverse_link: bool
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Asked:
     by: Any
     at: Any
@@ -63,6 +62,15 @@ class Asked:
     covariates: str
     data: Any
     slope_in: str | None = None
+
+
+class Margins(NamedTuple):
+    """The estimand has a row for each combination of the `points` of the `by` columns."""
+
+    points: dict[str, Floats]
+    estimand: Estimand
+    needs_inverse_link: bool
+    asked: Asked  # checked, and holding nothing of the caller's
 
 
 def encoding_of(model: FittedModel) -> Encoding:
@@ -131,12 +139,8 @@ def _offsets(
     return Complete.of(table, [], own, {}).resolved(own).roles["offset"].numbers()
 
 
-def _extents(rows: Rows, encoding: Encoding) -> dict[str, Extent]:
-    return extents(fitted_population(rows, encoding), encoding)
-
-
 def _first_cluster(rows: Rows, encoding: Encoding) -> Population | None:
-    return fitted_population(rows, encoding).between(0, 1) if len(rows) else None
+    return fitted_population(rows, encoding, False).between(0, 1) if len(rows) else None
 
 
 def _part_totals(
@@ -144,7 +148,13 @@ def _part_totals(
 ) -> Totals | None:
     effects = None if power is None else model.sandwich.effects_of(rows, power)
     return (
-        cluster_totals(model, fitted_population(rows, request.encoding), request, centre, effects)
+        cluster_totals(
+            model,
+            fitted_population(rows, request.encoding, model.family.is_binomial),
+            request,
+            centre,
+            effects,
+        )
         if len(rows)
         else None
     )
@@ -175,36 +185,37 @@ def _check_ranges(model: FittedModel, rows: Rows, set_columns: Collection[str]) 
 
 def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins:
     on_grid = choice("over", asked.over, ("rows", "grid")) == "grid"
-    on_link_scale = choice("scale", asked.scale, ("response", "link")) == "link"
+    scale = choice(
+        "scale", asked.scale, ("response", "link", "cumulative")[: 2 + model.family.is_ordinal]
+    )
     sampled = (
         choice("covariates", asked.covariates, ("sampled", "fixed")) == "sampled" and not on_grid
     )
     encoding = encoding_of(model)
     by, at = _read_names(model, asked)
-    if model.categories and on_link_scale:
-        raise model.refuse("scale='link'")
-    n_outputs = len(model.categories) or 1
     inputs = encoding.inputs
     roles = model.reader.roles
     sets_offset = not at.keys().isdisjoint([*_offset_columns(roles), "offset"])
 
-    population = None
-    known = {}
-    if asked.data is None:
-        model.data.require_rows("Without data=, a marginal mean")
-    if model.data.has_rows:
-        with contextlib.suppress(*[UnsupportedError] * (asked.data is not None)):
-            parts = model.population.map(_extents, encoding)
-            known = {name: joined([part[name] for part in parts]) for name in parts[0]}
-    fitted = dict(known)
-    if asked.data is not None:
+    fitted: dict[str, Extent] = {}
+    with contextlib.suppress(*[UnsupportedError] * (asked.data is not None)):
+        fitted = fitted_extents(model)
+    population = asked.data if isinstance(asked.data, Population) else None
+    if population is None and asked.data is not None:
         present = Table(asked.data).names if not is_dask(asked.data) else ()
         absent = [
-            name for name in (*by, *at) if name in at or (name not in present and name in known)
+            name for name in (*by, *at) if name in at or (name not in present and name in fitted)
         ]
-        population = given_population(asked.data, model.reader, encoding, absent, not sets_offset)
-        known |= extents(population, encoding)
-
+        population = given_population(
+            asked.data, model.reader, encoding, absent, not sets_offset, model.family.is_binomial
+        )
+    known = fitted | (extents(population, encoding) if population else {})
+    for name in () if fitted else (set(by) - at.keys()):
+        warn(
+            f"This fit was stored with keep_data=False, so {name!r} takes the values of data=. "
+            "Give at=.",
+            InferenceWarning,
+        )
     points = {
         name: _read_values(name, at[name], inputs.get(name, Input("number")))
         if name in at
@@ -214,7 +225,7 @@ def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins
     n_cells = math.prod(map(len, points.values()))
     limits.check(
         "Combinations of by and at",
-        n_cells * n_outputs,
+        n_cells * (len(model.categories) or 1),
         limits.MARGINAL_CELLS,
         "Give fewer values in at=.",
     )
@@ -224,13 +235,22 @@ def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins
         {name: each for name, each in cells.items() if name in inputs},
         n_cells,
         _offsets(roles, cells, asked.slope_in),
-        on_link_scale or (on_grid and asked.slope_in is None and not model.categories),
+        "link" if on_grid and asked.slope_in is None and not model.categories else scale,
     )
     if asked.slope_in is not None:
         request = _as_slope(model, request, asked.slope_in, (fitted or known).get(asked.slope_in))
-    if on_grid:
-        population = reference_grid(known, encoding, points)
-    estimand = _average(model, population, request, variance, sampled)
+    estimand = _average(
+        model,
+        reference_grid(known, encoding, points) if on_grid else population,
+        request,
+        variance,
+        sampled,
+    )
+    if asked.slope_in is not None and not estimand.contrast.any():
+        raise DataError(
+            f"The model changes with {asked.slope_in!r} only in steps, so it has no slope. "
+            "Contrast its marginal_means."
+        )
 
     # Values of `at` that are not among the `by` are averaged over.
     keys = {name: points[name] for name in by}
@@ -239,10 +259,14 @@ def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins
         estimand = estimand.combine(
             np.kron(
                 np.kron(np.eye(shown), np.full(n_cells // shown, shown / n_cells)),
-                np.eye(n_outputs),
+                np.eye(len(estimand.value) // n_cells),
             )
         )
-    return Margins(keys, estimand, request.on_link_scale and not on_link_scale)
+    values = {
+        name: inputs[name].labels(points[name]) if name in inputs else points[name] for name in at
+    }
+    checked = replace(asked, by=by, at=values, scale=scale, data=population)
+    return Margins(keys, estimand, request.scale != scale, checked)
 
 
 def _as_slope(model: FittedModel, request: Request, name: str, extent: Extent | None) -> Request:
@@ -254,10 +278,11 @@ def _as_slope(model: FittedModel, request: Request, name: str, extent: Extent | 
         )
     if extent is None or extent.low == extent.high:
         raise DataError(f"A slope needs data in which {name!r} varies.")
-    # A local fit is not smooth on a scale below its bandwidth.
     is_local = model.bandwidth is not None and name == model.basis.terms.smooths[0].covariate
     step = (model.bandwidth or 0) / 2 if is_local else STEP * (extent.high - extent.low)
-    return replace(request, slope_in=name, step=step, limits=(extent.low, extent.high))
+    return replace(
+        request, slope_in=name, step=step, limits=(extent.low, extent.high), is_local=is_local
+    )
 
 
 def _average(
@@ -269,7 +294,11 @@ def _average(
 ) -> Estimand:
     population = given
     if population is None and model.data.is_local:
-        population = fitted_population(model.population.rows(), request.encoding)
+        population = fitted_population(
+            model.population.rows("Without data=, a marginal mean"),
+            request.encoding,
+            model.family.is_binomial,
+        )
     sample = population or next(filter(None, model.data.map(_first_cluster, request.encoding)))
     _check_ranges(model, model.expanded(request.cell_rows(sample)), request.cells)
     if model.bandwidth is not None:
@@ -278,8 +307,12 @@ def _average(
     # Under the working model, the scores are uncorrelated with any function of the covariates.
     power = variance.power if sampled and variance.is_empirical else None
     if population is None:
+        # The parts cannot reach each other, so what their effects need of all the rows is found
+        # first.
+        model.sandwich.covariance(variance)
         parts = filter(
-            None, model.data.map(_part_totals, model.without_rows(), request, centre, power)
+            None,
+            model.solution.data.map(_part_totals, model.without_rows(), request, centre, power),
         )
         found = Totals(*(np.sum(each, axis=0) for each in zip(*parts)))
         return averaged(found, centre, example, sampled)
@@ -287,6 +320,17 @@ def _average(
     if power is not None and model.data.has_rows and model.data.is_local:
         effects = example.source.effects(power)
         effects = effects if given is None else _effects_by_id(model, given, effects)
+    elif (
+        power is not None
+        and population.layout.n_clusters == model.data.facts.n_clusters
+        and population.layout.ids[0] is not None
+    ):
+        warn(
+            "If data= has the fitted clusters, the standard errors lack a term, usually slight, "
+            "that needs their rows. That is so on Dask and with keep_data=False. Use "
+            "covariates='fixed' for the same answer as with the rows.",
+            InferenceWarning,
+        )
     return averaged(
         cluster_totals(model, population, request, centre, effects), centre, example, sampled
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from semigee._base.errors import InferenceWarning, warn
+from semigee._base.errors import InferenceWarning, UnsupportedError, warn
 from semigee._base.types import Floats, Indices, indices
 from semigee._inference.variance.distributions import TestResult, critical_value, wald_pvalue
 from semigee._inference.variance.types import Sampling, VarianceType
@@ -16,6 +16,11 @@ from semigee._inference.variance.types import Sampling, VarianceType
 BAND_DRAWS = 10_000
 # Beyond this many values, all get the smallest degrees of freedom of an evenly spaced subset.
 OWN_DF = 500
+
+# A correlation matrix with an eigenvalue below this is singular.
+RANK_TOLERANCE = 1e-11
+# Directions with less variance than this add nothing to a simulated curve.
+BAND_RANK_TOLERANCE = 1e-9
 
 
 def product(contrast: Floats, matrix: Floats) -> Floats:
@@ -98,6 +103,12 @@ class Estimand:
             return np.full(len(self.value), np.inf)
         return self._pointwise_reference(variance)[1]
 
+    def keep_references(self, variance: VarianceType) -> None:
+        """Finds what its limits and its simultaneous band need from the rows, which the source
+        keeps."""
+        if variance.is_empirical:
+            self._pointwise_reference(variance)
+
     def half_width(self, variance: VarianceType, alpha: float) -> Floats:
         return critical_value(alpha, self.df(variance)) * self.se(variance)
 
@@ -111,7 +122,7 @@ class Estimand:
         values, vectors = np.linalg.eigh(
             self.take(live).covariance(variance) / se[live] / se[live, None]
         )
-        root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-9].T
+        root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > BAND_RANK_TOLERANCE].T
         # Eigenvectors have arbitrary signs, which must not decide the draws.
         root *= np.sign(root @ np.sqrt(np.arange(1, len(live) + 1)))[:, None]
         draws = np.random.default_rng(seed).standard_normal((BAND_DRAWS, len(root)))
@@ -126,9 +137,15 @@ class Estimand:
         return critical_value(tail, df) * se / np.sqrt(np.clip(bias, 0.05, 1))
 
     def test(
-        self, variance: VarianceType, null: Floats | float = 0.0, quiet: bool = False
+        self,
+        variance: VarianceType,
+        null: Floats | float = 0.0,
+        quiet: bool = False,
+        may_stand_in: bool = False,
     ) -> TestResult:
         """The Wald test that all the values equal `null`; NaN if there are too few clusters."""
+        if own := self.source.own_test(self.contrast, self.value - null, variance):
+            return own
         q = len(self.value)
         covariance = self.covariance(variance)
         sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
@@ -139,11 +156,17 @@ class Estimand:
         statistic = np.nan
         bias = 1.0
         df = np.inf
-        if values[0] > 1e-11:
+        if values[0] > RANK_TOLERANCE:
             statistic = float(np.sum((vectors.T @ ((self.value - null) / sd)) ** 2 / values))
             if variance.adjusts(q) or self.source.has_df(variance):
-                bias, df = self.source.reference(self.contrast, indices([0, q]), variance)[:, 0]
-        if math.isfinite(df) and not variance.is_empirical:
+                try:
+                    bias, df = self.source.reference(self.contrast, indices([0, q]), variance)[:, 0]
+                except UnsupportedError:
+                    if not may_stand_in:
+                        raise
+                    bias, df = self.source.stand_in(1, variance)[:, 0]
+        if not (variance.is_empirical or math.isinf(df)):
+            statistic *= float(bias)
             return TestResult(
                 statistic, q, float(df), float(scipy.special.fdtrc(q, df, statistic / q))
             )

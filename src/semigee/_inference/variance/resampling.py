@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,11 +13,12 @@ from semigee._base.errors import DataError, InferenceWarning, SemigeeError, warn
 from semigee._base.options import Settings
 from semigee._base.threads import TASK_OPERATIONS, in_order, slices, with_progress
 from semigee._base.types import Floats, Indices
-from semigee._core.batch import refit
+from semigee._core.batch import refit_draws
 from semigee._core.solver import Solver
 from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Solution
-from semigee._engine.solver import solve
+from semigee._engine.fitting import ModelSpec, refit
 
 TASK_ROWS = 50_000
 # About how many passes over the rows a refit takes.
@@ -37,68 +37,29 @@ def _check_size(count: int, width: int) -> None:
     limits.check("Refits times parameters", count * width, limits.RESAMPLED_CELLS, cure)
 
 
-def _refits(
-    solution: Solution,
-    settings: Settings,
-    count: int,
-    clusters: Callable[[int], Indices],
-    label: str,
-) -> Floats:
-    """Moment estimates are found again in each refit; knots and searched parameters are kept."""
-    rows = solution.data.rows(f"The {label}")
-    width = solution.basis.width
+def _samples(
+    method: str, n_clusters: int, settings: Settings
+) -> tuple[int, Callable[[int], Indices]]:
+    """How many samples a method has, and a function that gives the clusters of each."""
+    if method == "bootstrap":
+        return settings.n_boot, partial(draw, n_clusters, settings.seed)
+    return n_clusters, partial(np.delete, np.arange(n_clusters, dtype=np.int64))
+
+
+def resampling_settings(settings: Settings, method: str) -> Settings:
     own = settings.for_refits
-    _check_size(count, width)
-    problem = solution.posed.problem(rows)
-    max_size = solution.data.facts.max_size
-
-    def run(part: slice) -> Floats:
-        solver = Solver(
-            problem, own.tol, own.max_iter, solution.df_lost, max_size, solution.penalty
-        )
-        draws = np.array([clusters(k) for k in range(part.start, part.stop)], dtype=np.int64)
-        return refit(problem, solver, solution.point, draws)
-
-    def run_by_passes(part: slice) -> Floats:
-        """A refit too long for one call, during which Ctrl-C would not be felt."""
-        data = Dataset(rows.take_clusters(clusters(part.start)))
-        with contextlib.suppress(SemigeeError):
-            again = solve(data, solution.posed, own, start=solution.point)
-            if again.converged:
-                return again.coefficients[None]
-        return np.full((1, width), np.nan)
-
-    operations = REFIT_PASSES * (len(rows) * (width + 10) ** 2 + width**3)
-    parts = slices(count, min(TASK_ROWS // len(rows), int(TASK_OPERATIONS / operations)))
-    done = in_order(run if operations < TASK_OPERATIONS else run_by_passes, parts, settings.threads)
-    return np.concatenate(list(with_progress(done, label, len(parts), settings.progress)))
+    return replace(own, tol=max(own.tol, BOOTSTRAP_TOLERANCE)) if method == "bootstrap" else own
 
 
-def bootstrap(solution: Solution, settings: Settings) -> Floats:
-    n = solution.data.facts.n_clusters
-    settings = replace(settings, tol=max(settings.tol, BOOTSTRAP_TOLERANCE))
-    return _refits(
-        solution, settings, settings.n_boot, lambda k: draw(n, settings.seed, k), "bootstrap"
-    )
-
-
-def jackknife(solution: Solution, settings: Settings) -> Floats:
-    n = solution.data.facts.n_clusters
-    return _refits(solution, settings, n, lambda k: np.delete(np.arange(n), k), "jackknife")
-
-
-def refits_with(
+def replicates(
+    method: str,
     estimate: Callable[[Indices], Floats | None],
-    samples: tuple[int, Callable[[int], Indices]],
+    n_clusters: int,
     size: int,
     settings: Settings,
-    label: str,
 ) -> Floats:
-    """For estimators that are refitted outside the core. `estimate` gives None if it fails.
-
-    `samples` has their number, and a function that gives the clusters of each.
-    """
-    count, clusters = samples
+    """`size` parameters for each sample of the clusters. `estimate` gives None if it fails."""
+    count, clusters = _samples(method, n_clusters, settings)
     _check_size(count, size)
 
     def run(replicate: int) -> Floats:
@@ -109,14 +70,66 @@ def refits_with(
         return np.full(size, np.nan) if found is None else found
 
     done = in_order(run, range(count), settings.threads)
-    return np.array(list(with_progress(done, label, count, settings.progress)))
+    return np.array(list(with_progress(done, method, count, settings.progress)))
 
 
-def bootstrap_with(
-    estimate: Callable[[Indices], Floats | None], n_clusters: int, size: int, settings: Settings
+def refitted(
+    method: str,
+    solution: Solution,
+    spec: ModelSpec,
+    rows_of: Callable[[Indices], Rows | None] | None = None,
 ) -> Floats:
-    samples = (settings.n_boot, partial(draw, n_clusters, settings.seed))
-    return refits_with(estimate, samples, size, settings, "bootstrap")
+    """The coefficients of a solution on each sample, whose rows may be given by `rows_of`.
+
+    Moment estimates are found again in each refit; knots and searched parameters are kept.
+    """
+    rows = solution.data.rows(f"The {method}")
+    own = replace(spec, settings=resampling_settings(spec.settings, method))
+    width = solution.basis.width
+    operations = REFIT_PASSES * (len(rows) * (width + 10) ** 2 + width**3)
+    # During a longer call of the core, Ctrl-C would not be felt.
+    if rows_of is None and type(spec) is ModelSpec and operations < TASK_OPERATIONS:
+        per_task = min(TASK_ROWS // len(rows), int(TASK_OPERATIONS / operations))
+        return _refitted_in_core(method, solution, spec.settings, per_task)
+
+    def estimate(clusters: Indices) -> Floats | None:
+        sample = (rows_of or rows.take_clusters)(clusters)
+        if sample is None:
+            return None
+        again = refit(own, solution, data=Dataset(sample))
+        return None if again.failure else again.coefficients
+
+    return replicates(method, estimate, rows.layout.n_clusters, width, spec.settings)
+
+
+def _refitted_in_core(method: str, solution: Solution, settings: Settings, per_task: int) -> Floats:
+    facts = solution.data.facts
+    count, clusters = _samples(method, facts.n_clusters, settings)
+    _check_size(count, solution.basis.width)
+    problem = solution.posed.problem(solution.data.rows())
+    own = resampling_settings(settings, method)
+
+    def run(part: slice) -> Floats:
+        solver = Solver(
+            problem, own.tol, own.max_iter, solution.df_lost, facts.max_size, solution.penalty
+        )
+        draws = np.array([clusters(k) for k in range(part.start, part.stop)], dtype=np.int64)
+        return refit_draws(problem, solver, solution.point, draws)
+
+    parts = slices(count, per_task)
+    done = in_order(run, parts, settings.threads)
+    return np.concatenate(list(with_progress(done, method, len(parts), settings.progress)))
+
+
+@dataclass(frozen=True, eq=False)
+class SpecRefits:
+    """For a solution that is only the last step of its `spec`."""
+
+    solution: Solution
+    spec: ModelSpec
+
+    def replicates(self, method: str) -> Floats:
+        return refitted(method, self.solution, self.spec)
 
 
 def replicate_covariance(replicates: Floats, method: str) -> Floats:

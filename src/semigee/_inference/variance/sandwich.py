@@ -10,19 +10,19 @@ from typing import Any, Protocol, cast
 
 import numpy as np
 
-from semigee._base.errors import UnsupportedError
+from semigee._base.errors import InferenceWarning, UnsupportedError, warn
 from semigee._base.options import Settings
 from semigee._base.threads import blas_for
-from semigee._base.types import Floats, Indices, indices
+from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.columns import gram
 from semigee._core.leverage import Corrector
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Equations, Solution, evaluate
+from semigee._engine.fitting import ModelSpec
 from semigee._engine.leverages import Leverages, inverse_root, walk_clusters
-from semigee._inference.variance import resampling
 from semigee._inference.variance.law import MOST_CONTRASTS, SandwichLaw
-from semigee._inference.variance.resampling import replicate_covariance
+from semigee._inference.variance.resampling import refitted, replicate_covariance
 from semigee._inference.variance.types import Proportions, Sampling, VarianceType
 
 # With more clusters than this, only a type with its own df computes them from the leverages, and
@@ -34,9 +34,9 @@ MOST_REFERENCES = 64
 
 
 class Refits(Protocol):
-    """Bootstrap refits of an estimator that is more than one solution."""
+    """Refits on samples of the clusters, for an estimator that is more than one solution."""
 
-    def draws(self) -> Floats: ...
+    def replicates(self, method: str) -> Floats: ...
 
 
 def reference_key(contrasts: Floats, blocks: Indices, se: str) -> tuple[str, bytes, bytes]:
@@ -119,11 +119,6 @@ class Sandwich(Sampling):
         return self._walked[power]
 
     def covariance(self, variance: VarianceType) -> Floats:
-        if not self.supports(variance):
-            raise UnsupportedError(
-                f"se={variance.name!r} does not apply with sampling weights or dropout. Use "
-                "'robust', 'jackknife' or 'bootstrap'."
-            )
         if variance.is_empirical and self.n_clusters == 1:
             return np.full_like(self.bread, np.nan)
         with blas_for(len(self.bread) * (variance.name not in self.known)):
@@ -155,20 +150,21 @@ class Sandwich(Sampling):
         return solution.meat - np.outer(total, total) / self.n_clusters
 
     def centred_sandwich(self) -> Floats:
-        return self.bread @ self._centred_meat @ self.bread
+        return self.bread @ self._centred_meat @ self.bread.T
 
     def proportions(self) -> Proportions:
         solution = self.solution
         p = self.solution.basis.n_effective
-        ratio = float(np.sum(self.bread * self._centred_meat)) / max(solution.scale * p, 1e-300)
+        ratio = float(np.sum(self.bread * self._centred_meat)) / max(solution.scale * p, TINY)
         return Proportions(solution.data.facts.n_rows, p, ratio)
 
+    def _replicates(self, method: str) -> Floats:
+        if self.refits:
+            return self.refits.replicates(method)
+        return refitted(method, self.solution, ModelSpec.of(self.solution.posed, self.settings))
+
     def draws(self) -> Floats:
-        return (
-            self.refits.draws()
-            if self.refits
-            else resampling.bootstrap(self.solution, self.settings)
-        )
+        return self._replicates("bootstrap")
 
     def jackknife(self) -> Floats:
         solution = self.solution
@@ -181,7 +177,7 @@ class Sandwich(Sampling):
             sums = self._score_sums(1.0)
             centred = sums[:-1, :-1] - np.outer(sums[-1, :-1], sums[-1, :-1]) / n
             return (n - 1) / n * self.root @ centred @ self.root.T
-        return replicate_covariance(resampling.jackknife(solution, self.settings), "jackknife")
+        return replicate_covariance(self._replicates("jackknife"), "jackknife")
 
     def smoothing_bias(self) -> Floats | None:
         penalty = self.solution.penalty
@@ -216,13 +212,16 @@ class Sandwich(Sampling):
         )
         return np.concatenate([walk.scores @ self.root.T for walk in walks])
 
-    def effective_clusters(self, contrasts: Floats) -> Floats:
-        """For each contrast, how many equal clusters would share its variance as evenly."""
+    def _variance_shares(self, contrasts: Floats) -> Floats:
         solution = self.solution
         loadings = np.ascontiguousarray(self.bread @ contrasts.T)
-        total, squares = solution.data.total(
+        return solution.data.total(
             _variance_shares, solution.equations, solution.coefficients, loadings
         )
+
+    def effective_clusters(self, contrasts: Floats) -> Floats:
+        """For each contrast, how many equal clusters would share its variance as evenly."""
+        total, squares = self._variance_shares(contrasts)
         return np.divide(total**2, squares, out=np.full(len(total), np.inf), where=squares > 0)
 
     def _needs_leverages(self, variance: VarianceType) -> bool:
@@ -253,31 +252,46 @@ class Sandwich(Sampling):
             ]
             if None not in covered:
                 return np.array(covered).T
-        width = self.solution.basis.width
-        parts = []
-        step = max(WALK_DOUBLES // (int(np.diff(blocks).max()) * (width + 4)) ** 2, 1)
         self.solution.data.require_rows("This test")
-        for first in range(0, n_blocks, step):
-            part = blocks[first : first + step + 1]
-            own = indices(part - part[0])
-            moments = self._walk(
-                Leverages(self.root, variance.power, scaled[part[0] : part[-1]], own)
-            )
-            parts.append(Corrector(width, variance.power, own).reference(moments))
-        found = np.concatenate(parts, axis=1)
+        found = self._walked_references(scaled, blocks, variance.power)
         if len(self.references) < MOST_REFERENCES:
             self.references[key] = found
         return found
+
+    def _walked_references(self, scaled: Floats, blocks: Indices, power: float) -> Floats:
+        width = self.solution.basis.width
+        parts = []
+        step = max(WALK_DOUBLES // (int(np.diff(blocks).max()) * (width + 4)) ** 2, 1)
+        for first in range(0, len(blocks) - 1, step):
+            part = blocks[first : first + step + 1]
+            own = indices(part - part[0])
+            moments = self._walk(Leverages(self.root, power, scaled[part[0] : part[-1]], own))
+            parts.append(Corrector(width, power, own).reference(moments))
+        return np.concatenate(parts, axis=1)
+
+    def stand_in(self, count: int, variance: VarianceType) -> Floats:
+        """For references that need the rows of a fit that has none: the fewest df found so far."""
+        warn(
+            "The degrees of freedom of this result need the rows, which keep_data=False or "
+            "storing a Dask fit dropped. The fewest that the fit had found stand in, so its "
+            "limits and p-values are rough.",
+            InferenceWarning,
+        )
+        known = [
+            np.nanmin(found[1], initial=np.inf)
+            for key, found in self.references.items()
+            if key[0] == variance.name
+        ]
+        return np.tile([[1.0], [min([self.n_clusters - 1.0, *known])]], count)
 
     def pointwise_reference(self, contrasts: Floats, variance: VarianceType) -> Floats:
         try:
             return super().pointwise_reference(contrasts, variance)
         except UnsupportedError:
-            # Without the rows, the fewest degrees of freedom found so far have to stand in.
-            known = [
-                found[1].min() for key, found in self.references.items() if key[0] == variance.name
-            ]
-            return np.tile([[1.0], [min([self.n_clusters - 1.0, *known])]], len(contrasts))
+            return self.stand_in(len(contrasts), variance)
+
+    def _law(self, scaled: Floats, power: float) -> SandwichLaw:
+        return SandwichLaw.of(self.solution, self.root, power, scaled, self.settings.threads)
 
     def keep_law(self, contrasts: Floats, variance: VarianceType) -> None:
         """So that tests on combinations of these contrasts no longer need the rows."""
@@ -287,9 +301,7 @@ class Sandwich(Sampling):
             and 0 < len(contrasts) <= MOST_CONTRASTS
         ):
             scaled = self._standardized(contrasts, indices([0, len(contrasts)]))
-            self.laws[variance.name] = SandwichLaw.of(
-                self.solution, self.root, variance.power, scaled, self.settings.threads
-            )
+            self.laws[variance.name] = self._law(scaled, variance.power)
 
     def _standardized(self, contrasts: Floats, blocks: Indices) -> Floats:
         """Each block recombined to have the identity as its covariance under the model."""

@@ -8,8 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from semigee._base.capabilities import NOT_REML, conflict_in
+from semigee._base.errors import UnsupportedError
 from semigee._base.options import choice
 from semigee._base.types import Floats, Indices
+from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.resampling import replicate_covariance
 
 
@@ -33,20 +36,26 @@ class Sampling(ABC):
     @abstractmethod
     def n_clusters(self) -> int: ...
 
-    @abstractmethod
     def effects(self, power: float) -> Floats:
         """Each cluster's effect on the parameters, with its residuals inflated by its leverage."""
+        raise NotImplementedError
 
-    @abstractmethod
     def working(self) -> Floats:
         """The covariance if the working covariance is the true one."""
+        raise NotImplementedError
 
-    @abstractmethod
     def draws(self) -> Floats:
         """The parameters of each bootstrap refit; NaN where it failed."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def proportions(self) -> Proportions: ...
+    def proportions(self) -> Proportions:
+        raise NotImplementedError
+
+    def own_test(
+        self, contrasts: Floats, departure: Floats, variance: VarianceType
+    ) -> TestResult | None:
+        """For a distribution whose test is not Wald's on its covariance."""
+        return None
 
     def reference(self, contrasts: Floats, blocks: Indices, variance: VarianceType) -> Floats:
         """For each block of contrasts: the sandwich's expectation over the truth, and its df.
@@ -65,6 +74,12 @@ class Sampling(ABC):
         """The same for each contrast alone."""
         return self.reference(contrasts, np.arange(len(contrasts) + 1, dtype=np.int64), variance)
 
+    def stand_in(self, count: int, variance: VarianceType) -> Floats:
+        """For references that cannot be found."""
+        raise UnsupportedError(
+            "This test needs the rows, but the fit was made with keep_data=False."
+        )
+
     def sandwich(self, power: float) -> Floats:
         effects = self.effects(power)
         return effects.T @ effects
@@ -82,12 +97,12 @@ class Sampling(ABC):
         """The expected square of the bias, if curves are as rough as their penalties assume."""
         return None
 
+    def kenward_roger(self) -> Floats:
+        raise UnsupportedError(conflict_in({"se='kr'", NOT_REML}))
+
     def has_df(self, variance: VarianceType) -> bool:
         """Whether each estimate gets degrees of freedom of its own."""
         return variance.has_own_df
-
-    def supports(self, variance: VarianceType) -> bool:
-        return True
 
     def covariance(self, variance: VarianceType) -> Floats:
         if variance.name not in self.known:
@@ -145,6 +160,15 @@ class ModelBased(VarianceType):
 
     def covariance(self, sampling: Sampling) -> Floats:
         return sampling.working()
+
+
+class KenwardRoger(VarianceType):
+    name = "kr"
+    label = "Kenward-Roger"
+    is_empirical = False
+
+    def covariance(self, sampling: Sampling) -> Floats:
+        return sampling.kenward_roger()
 
 
 class KauermannCarroll(Robust):
@@ -211,6 +235,7 @@ VARIANCE_TYPES: dict[str, VarianceType] = {
         Morel(),
         Jackknife(),
         Bootstrap(),
+        KenwardRoger(),
     )
 }
 

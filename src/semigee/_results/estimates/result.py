@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 from scipy.linalg import qr
 
-from semigee._base import limits
-from semigee._base.errors import DataError, OptionError, suggestion
-from semigee._base.families import Gaussian, MeanVariance
+from semigee._base.errors import OptionError, suggestion
 from semigee._base.options import choice, flag, known_keywords
 from semigee._base.stored import Immutable
-from semigee._base.types import Floats, Indices
+from semigee._base.types import Indices
 from semigee._inference.fitted import FittedModel
 from semigee._inference.margins.request import Asked
 from semigee._inference.variance.estimand import Estimand
+from semigee._inference.variance.pooling import missing_information
 from semigee._inference.variance.types import VarianceType
-from semigee._results.estimates.plots import draw_estimates
-from semigee._results.estimates.table import EstimateTable, Key, marginal_table
+from semigee._results.coefficient_table import parts_of
+from semigee._results.estimates.contrasts import SIGNS, contrasted
+from semigee._results.estimates.plots import draw_estimates, draw_rows, needs_rows
+from semigee._results.estimates.table import (
+    EstimateTable,
+    coefficient_table,
+    marginal_table,
+    pooled,
+)
+from semigee._results.fit.state import FitState, model_of
 from semigee._results.inference import WaldTest, wald_test
 from semigee._results.report import Section, Summary, labelled, p_value, report
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SIGNS = {"difference": "-", "ratio": "/", "odds_ratio": "/"}
 # In a joint test, a row counts if this share of it is not a combination of the others.
 RESOLVED = 0.01
-LOGARITHM = MeanVariance(Gaussian(link="log"))
 
 
 class Estimates(Immutable):
@@ -61,6 +64,9 @@ class Estimates(Immutable):
         """The `by` columns, and `estimate`, `se`, `df`, `lower`, `upper` and `pvalue`.
 
         Ratios have their limits and tests on the log scale, and means over a grid on the link's.
+        Other risks have their limits on the logit scale, and rates on the log scale. A contrast of
+        a number, such as `dose`, adds the column `dose_value`. Pooled estimates add `fmi`, the
+        fraction of missing information.
 
         Parameters
         ----------
@@ -77,6 +83,9 @@ class Estimates(Immutable):
         columns = self._table.shown_keys() | self._table.inference(
             alpha, flag("simultaneous", simultaneous)
         )
+        columns |= self._table.compared_values()
+        if self._table.members:
+            columns["fmi"] = missing_information(self._table.estimand, self._table.variance)
         return labelled(columns, range(len(self)), list(columns)).infer_objects()
 
     def cov_params(self) -> pd.DataFrame:
@@ -106,9 +115,11 @@ class Estimates(Immutable):
         column
             One of the `by` columns; not needed if there is only one.
         kind
-            `"difference"`, `"ratio"` or `"odds_ratio"`.
+            `"difference"`, `"ratio"` or `"odds_ratio"`. For a response such as `log(cost)`, the
+            ratio is that of the geometric means of `cost`.
         reference
-            The value with which the others are compared; by default the first.
+            The value with which the others are compared; by default the first. For a number, it
+            need not be one of the estimates' own.
         pairs
             Compares each value with every earlier one instead.
 
@@ -119,46 +130,16 @@ class Estimates(Immutable):
         ['0.4 - 0.2', '0.6 - 0.2', '0.6 - 0.4']
         """
         table = self._table
-        kind = choice("kind", kind, SIGNS)
         column = next(iter(table.keys)) if column is None and len(table.keys) == 1 else column
         if not isinstance(column, str) or column not in table.keys:
             raise OptionError(
                 f"These estimates are not by {column!r}. "
                 f"{suggestion(column, table.keys) or 'Give by=.'}"
             )
-        key = table.keys[column]
-        place = list(table.keys).index(column)
-        later, earlier = _compared(column, key, reference, flag("pairs", pairs))
-        shape = [len(each.labels) for each in table.keys.values()]
-        between = np.eye(shape[place])[later] - np.eye(shape[place])[earlier]
-        limits.check(
-            "Contrasts",
-            len(self) // shape[place] * len(later),
-            limits.MARGINAL_CELLS,
-            "Give fewer values in at=.",
-        )
-        matrix = np.kron(
-            np.kron(np.eye(math.prod(shape[:place])), between),
-            np.eye(math.prod(shape[place + 1 :])),
-        )
-        compared = _on_scale_of(kind, table)
-        estimand = compared.combine(matrix)
-        estimand = _without_rounding(estimand, np.abs(matrix) @ np.abs(compared.contrast), column)
-        sides = [f"({label})" if key.is_contrast else label for label in key.labels]
-        labels = tuple(f"{sides[a]} {SIGNS[kind]} {sides[b]}" for a, b in zip(later, earlier))
-        new_key = Key(labels, None if pairs or key.values is None else key.values[later], True)
-        name = kind.replace("_", " ")
-        return Estimates(
-            replace(
-                table,
-                keys=table.keys | {column: new_key},
-                estimand=estimand,
-                link=None if kind == "difference" else LOGARITHM,
-                title=f"{name} {'in' if kind == 'difference' else 'of'} {table.title}",
-                null=float(kind != "difference"),
-                shows_means=False,
-            )
-        )
+        step = column, choice("kind", kind, SIGNS), reference, flag("pairs", pairs)
+        if table.members:
+            return Estimates(pooled([contrasted(each, *step) for each in table.members]))
+        return Estimates(contrasted(table, *step))
 
     @known_keywords
     def wald_test(
@@ -183,7 +164,9 @@ class Estimates(Immutable):
         if hypothesis is None:
             if values is not None:
                 raise OptionError("values needs a hypothesis.")
-            hypothesis = np.eye(len(self))[_independent_rows(table.estimand, table.variance)]
+            hypothesis = np.eye(len(self))[
+                _independent_rows((table.members or [table])[0].estimand, table.variance)
+            ]
         return wald_test(table.estimand, table.names, hypothesis, values, table.variance, alpha)
 
     @known_keywords
@@ -213,7 +196,14 @@ class Estimates(Immutable):
         }
         if not table.shows_means:
             columns["p"] = list(map(p_value, found["pvalue"]))
-        facts = [("Averaged over", table.averaged), ("Standard errors", table.variance.label)]
+        facts = [("Averaged over", table.averaged)] * bool(table.averaged) + [
+            ("Standard errors", table.variance.label)
+        ]
+        if table.members:
+            facts.append(("Pooled over", f"{len(table.members)} imputations, by Rubin's rules"))
+            columns["fmi"] = [
+                f"{each:.2f}" for each in missing_information(table.estimand, table.variance)
+            ]
         notes = [
             "The limits hold for all the rows at once. The p-values are of each row alone."
         ] * simultaneous
@@ -233,6 +223,8 @@ class Estimates(Immutable):
         alpha: float = 0.05,
         simultaneous: bool = False,
         observed: bool = True,
+        counts: bool = False,
+        forest: bool | None = None,
     ) -> Any:
         """Draws the estimates with their intervals, and returns the Axes.
 
@@ -246,20 +238,24 @@ class Estimates(Immutable):
         alpha, simultaneous
             As in `tidy`. A simultaneous band is the lighter one.
         observed
-            Puts the observed means behind means on the response scale.
+            Puts the observed means behind means on the response scale, and the distribution of a
+            number beneath a curve of its contrasts. Ratios are drawn on a log axis.
+        counts
+            Writes the number of rows observed at each point beneath it.
+        forest
+            Gives each estimate a row of its own. By default, only if labels would collide.
 
         Examples
         --------
         >>> fit.marginal_means(["treated", "t"]).plot().get_ylabel()
         'mean y'
         """
+        table = self._table
+        found = table.inference(alpha, flag("simultaneous", simultaneous))
+        if needs_rows(table, x) if forest is None else flag("forest", forest):
+            return draw_rows(table, found, ax)
         return draw_estimates(
-            self._table,
-            x,
-            ax,
-            alpha,
-            flag("simultaneous", simultaneous),
-            flag("observed", observed),
+            table, found, x, ax, flag("observed", observed), flag("counts", counts)
         )
 
     def __repr__(self) -> str:
@@ -271,49 +267,6 @@ class Estimates(Immutable):
 
 def table_of(estimates: Estimates) -> EstimateTable:
     return estimates._table
-
-
-def _compared(column: str, key: Key, reference: Any, pairs: bool) -> tuple[list[int], list[int]]:
-    count = len(key.labels)
-    if count < 2:
-        raise OptionError(
-            f"{column!r} has only the value {key.labels[0]}, so there is nothing to compare."
-        )
-    if pairs:
-        if reference is not None:
-            raise OptionError("Give reference= or pairs=True, not both.")
-        earlier, later = np.triu_indices(count, 1)
-        return later.tolist(), earlier.tolist()
-    base = 0 if reference is None else key.place_of(column, reference)
-    return [k for k in range(count) if k != base], [base] * (count - 1)
-
-
-def _on_scale_of(kind: str, table: EstimateTable) -> Estimand:
-    """The estimates on the scale on which this contrast is a difference."""
-    shown = table.as_shown()
-    value = shown.value
-    if kind == "difference":
-        return shown
-    if not ((value > 0) & (value < (1 if kind == "odds_ratio" else np.inf))).all():
-        needs = "between 0 and 1" if kind == "odds_ratio" else "that are positive"
-        raise DataError(
-            f"kind={kind!r} needs estimates {needs}, but these run from {value.min():.4g} to "
-            f"{value.max():.4g}."
-        )
-    if kind == "ratio":
-        return shown.transformed(np.log(value), np.diag(1 / value))
-    return shown.transformed(scipy.special.logit(value), np.diag(1 / (value * (1 - value))))
-
-
-def _without_rounding(estimand: Estimand, sizes: Floats, column: str) -> Estimand:
-    """A contrast that the model makes zero is left exactly zero, with no test."""
-    live = (np.abs(estimand.contrast) > 1e-9 * sizes.max(axis=1, keepdims=True)).any(axis=1)
-    if not live.any():
-        raise DataError(
-            f"The model makes this contrast of {column!r} zero, so the data cannot estimate it. "
-            "Add the interaction that it is about, with * or by=."
-        )
-    return estimand.combine(np.diag(live.astype(float)))
 
 
 def _independent_rows(estimand: Estimand, variance: VarianceType) -> Indices:
@@ -331,3 +284,38 @@ def _independent_rows(estimand: Estimand, variance: VarianceType) -> Indices:
 
 def estimates_for(model: FittedModel, variance: VarianceType, **asked: Any) -> Estimates:
     return Estimates(marginal_table(model, Asked(**asked), variance))
+
+
+def pool(results: Iterable[Any]) -> Estimates:
+    """Combines the analyses of multiply imputed data sets, by Rubin's rules.
+
+    The result has Barnard and Rubin's degrees of freedom, and its joint tests are the D1 of Li,
+    Raghunathan and Rubin. Ratios are pooled on the log scale, and means over a grid on the link's.
+
+    Parameters
+    ----------
+    results
+        Two or more fits, or `Estimates` with the same rows. Of a fit, the coefficients are pooled.
+        Pool curves as `marginal_means`, since each imputation has its own knots or penalty.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> imputed = [data.assign(y=data.y + (data.visit == 3) * rng.normal(size=400)) for _ in range(5)]
+    >>> pooled = sg.pool([sg.gee("y ~ x + treated", each, groups="id") for each in imputed])
+    >>> list(pooled.tidy().columns)
+    ['term', 'estimate', 'se', 'df', 'lower', 'upper', 'pvalue', 'fmi']
+    """
+    tables = []
+    given = results if isinstance(results, Iterable) else [results]
+    for each in given.values() if isinstance(given, Mapping) else given:
+        if not isinstance(each, Estimates | FitState):
+            raise OptionError(
+                f"pool takes a list of fits or of Estimates, not of {type(each).__name__}."
+            )
+        tables.append(
+            table_of(each)
+            if isinstance(each, Estimates)
+            else coefficient_table(model_of(each), parts_of(each)[3])
+        )
+    return Estimates(pooled(tables))

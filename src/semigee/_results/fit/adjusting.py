@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from semigee._base.errors import OptionError
 from semigee._base.options import known_keywords
 from semigee._results import prediction
-from semigee._results.fit.state import FitState
+from semigee._results.fit.state import FitState, attribute
 from semigee._results.report import labelled
 
 if TYPE_CHECKING:
@@ -47,11 +47,13 @@ class Adjusting(FitState):
             A value, or several, for each of some columns. Those of a column that is not in `by` are
             averaged over. It may also fix the offset: by its columns, or as `"offset"`.
         over
-            `"rows"` sets those columns in every row, and averages the means. `"grid"` does as
-            emmeans: it weights other factors equally and puts numbers at their means, on the link
-            scale.
+            `"rows"` sets those columns in every row, and averages the means. A row counts for its
+            trials and its sampling weight, and under dropout each planned visit counts. `"grid"`
+            does as emmeans: it weights other factors equally and puts numbers at their means, on
+            the link scale.
         scale
-            `"response"` or `"link"`.
+            `"response"` or `"link"`. For an ordinal response, differences on the link scale are log
+            cumulative odds ratios, and `"cumulative"` gives the probability above each category.
         covariates
             `"sampled"` allows for the rows' covariates being a sample, and `"fixed"` does not.
         data
@@ -109,7 +111,7 @@ class Adjusting(FitState):
             data=data,
         )
 
-    @property
+    @attribute
     def full_params(self) -> pd.Series:
         return labelled(
             prediction.full_estimand(self._model).value, prediction.full_names(self._model)

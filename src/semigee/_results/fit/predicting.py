@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from semigee._base.errors import UnsupportedError
 from semigee._base.options import known_keywords
 from semigee._base.types import Floats
+from semigee._data.columns.table import is_dask
 from semigee._results import curves, prediction
 from semigee._results.fit.state import FitState
 
@@ -125,8 +127,16 @@ class Predicting(FitState):
         variance = self._se(se)
         if not self._model.data.is_local:
             # The partitions that predict cannot reach the fitted ones.
-            if variance.has_own_df:
-                self._model.data.rows(f"predict_interval with se={variance.name!r}")
+            if (
+                self._model.sandwich.has_df(variance)
+                and variance.is_empirical
+                and (new is None or is_dask(new))
+            ):
+                raise UnsupportedError(
+                    f"With se={variance.name!r} each row's degrees of freedom need a pass over "
+                    "all the partitions, so a lazy predict_interval is not supported on Dask. "
+                    "Give it a pandas frame, or se='md'."
+                )
             self._model.sandwich.covariance(variance)
         arguments = (scale, alpha, variance, offset, extrapolate)
         return self._on_rows(prediction.predict_interval, new, *arguments)

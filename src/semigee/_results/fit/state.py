@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+from semigee._base.errors import InferenceWarning, UnavailableError, UnsupportedError, warn
 from semigee._base.families import Family
 from semigee._base.types import Floats, read_only
 from semigee._data.columns.table import is_dask
 from semigee._inference.criteria import gaussian_criteria
 from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.estimand import Estimand
-from semigee._inference.variance.types import ROBUST, read_variance
+from semigee._inference.variance.types import ROBUST, VarianceType, read_variance
 from semigee._results import diagnostics, prediction
 from semigee._results.coefficient_table import Coefficients
 from semigee._results.report import labelled
@@ -23,6 +25,21 @@ if TYPE_CHECKING:
 
 
 Result = TypeVar("Result", bound="FitState")
+Value = TypeVar("Value")
+
+
+def attribute(function: Callable[[Any], Value]) -> Value:
+    """A property that some fits cannot give. Their refusal is an AttributeError too, for
+    `hasattr`."""
+
+    @functools.wraps(function)
+    def get(fit: Any) -> Value:
+        try:
+            return function(fit)
+        except UnsupportedError as error:
+            raise UnavailableError(*error.args) from None
+
+    return cast(Value, property(get))
 
 
 class FitState(Coefficients):
@@ -42,6 +59,21 @@ class FitState(Coefficients):
     @cached_property
     def _estimand(self) -> Estimand:  # type: ignore[override]
         return self._model.coefficients()
+
+    def _se(self, se: str | None) -> VarianceType:
+        variance = super()._se(se)
+        if se is not None:
+            self._model.require(f"se={variance.name!r}")
+        return variance
+
+    def _check_exponent(self) -> None:
+        family = self._model.family
+        if family.link not in ("log", "logit", "cloglog") and not family.is_linear:
+            warn(
+                f"Under the {family.link} link an exponentiated coefficient is no ratio of means "
+                "or of odds.",
+                InferenceWarning,
+            )
 
     @property
     def scale(self) -> float:
@@ -96,15 +128,15 @@ class FitState(Coefficients):
         function = self._model.variance_function
         return function.bandwidth if function else None
 
-    @property
+    @attribute
     def llf(self) -> float:
         return gaussian_criteria(self._model).llf
 
-    @property
+    @attribute
     def aic(self) -> float:
         return gaussian_criteria(self._model).aic
 
-    @property
+    @attribute
     def bic(self) -> float:
         return gaussian_criteria(self._model).bic
 
@@ -140,19 +172,19 @@ class FitState(Coefficients):
             return lazy.map_rows(self._model, function, new, *args)
         return function(self._model, new, *args)
 
-    @property
+    @attribute
     def fittedvalues(self) -> Floats:
         return self._by_row("mean")
 
-    @property
+    @attribute
     def resid(self) -> Floats:
         return self._by_row("raw")
 
-    @property
+    @attribute
     def resid_pearson(self) -> Floats:
         return self._by_row("pearson")
 
-    @property
+    @attribute
     def resid_whitened(self) -> Floats:
         return self._by_row("whitened")
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from semigee._base.errors import DataError, InferenceWarning, announce, warn
+from semigee._base.errors import DataError, InferenceWarning, warn
+from semigee._base.notes import announce
 from semigee._base.options import choice, known_keywords, real, whole
 from semigee._data.columns.table import as_columns, check_order
 from semigee._inference.criteria import Criteria, criteria
@@ -31,8 +32,10 @@ class Testing(FitState):
     def anova(self, *, se: str | None = None, test: str | None = None) -> pd.DataFrame:
         """Tests that each term is zero, and that each smooth is linear or constant.
 
-        Linear terms have Wald tests on this fit. A smooth whose knots or penalty were chosen from
-        the data is tested on a few fixed knots instead, under this fit's covariance.
+        The tests are of type III: a term is averaged equally over the levels of the factors that it
+        interacts with, and taken at the mean of the numbers. Linear terms have Wald tests on this
+        fit. A smooth whose knots or penalty were chosen from the data is tested on a few fixed
+        knots instead, under this fit's covariance.
 
         Parameters
         ----------
@@ -64,9 +67,7 @@ class Testing(FitState):
         >>> ordinal.proportional_odds()["df"].to_dict()
         {'x': 2, 's(t)': 2, 'all terms': 4}
         """
-        from semigee._estimators.categorical.model import proportional_odds
-
-        tests = proportional_odds(self._model, self._se(se))
+        tests = self._model.proportional_odds(self._se(se))
         return labelled(list(tests.values()), list(tests), TestResult._fields).rename_axis("term")
 
     @known_keywords
@@ -208,9 +209,9 @@ class Testing(FitState):
             raise model.refuse("Without an s() spline, knot_sensitivity")
         rows = {}
         for count in counts:
-            refit = model.with_knots(dict.fromkeys(names, whole("A count of knots", count, 0, 500)))
-            announce(note for note in refit.solution.notes if note not in model.notes)
-            estimand = refit.coefficients()
+            again = model.with_knots(dict.fromkeys(names, whole("A count of knots", count, 0, 500)))
+            announce(each for each in again.solution.notes if each not in model.notes)
+            estimand = again.coefficients()
             rows[count] = np.concatenate([estimand.value, estimand.se(self._se(se))])
         columns = pd.MultiIndex.from_product([["estimate", "se"], self._names])
         return labelled(list(rows.values()), list(rows), columns).rename_axis("knots")
