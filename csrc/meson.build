@@ -68,7 +68,7 @@ shared_source = custom_target(
 py.extension_module('_shared', shared_source, install: true, subdir: 'semigee/_core')
 
 foreach name : [
-  'accumulate', 'anderson', 'arena', 'arma', 'batch', 'categories', 'cholesky', 'coded',
+  'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'batch', 'categories', 'cholesky', 'coded',
   'columns', 'damping', 'family', 'firth', 'fredholm', 'kernel', 'lanes', 'leverage', 'likelihood',
   'linalg', 'local', 'pairs', 'problem', 'reml', 'scan', 'scoring', 'small', 'smoother',
   'solver', 'sorting', 'splines', 'subgroups', 'subset', 'tails', 'vector', 'whiten',

@@ -38,13 +38,13 @@ from semigee._storage import install as _install_storage
 from semigee._storage import load_stored
 
 if TYPE_CHECKING:
-    pass
     from semigee._estimators.batch.entry import gee_many
     from semigee._estimators.joint.entry import mean_covariance, select_lag_degree
     from semigee._estimators.kernel.entry import profile_kernel, profile_wls
     from semigee._inference.nystrom import FredholmSolution, solve_fredholm
     from semigee._results.efficiency_report import Efficiency
-    from semigee._results.estimates.result import Estimates, pool
+    from semigee._results.estimates.result import Estimates
+    from semigee._results.pooled import pool
 
 _install_storage()
 
@@ -100,7 +100,7 @@ _LATER = {
     "FredholmSolution": "._inference.nystrom",
     "gee_many": "._estimators.batch.entry",
     "mean_covariance": "._estimators.joint.entry",
-    "pool": "._results.estimates.result",
+    "pool": "._results.pooled",
     "profile_kernel": "._estimators.kernel.entry",
     "profile_wls": "._estimators.kernel.entry",
     "select_lag_degree": "._estimators.joint.entry",

@@ -61,7 +61,7 @@ BAD_CALLS = {
         problem(), solver().current(), np.array([0, 3])
     ),
     "short sums": lambda: solver().feed(np.zeros(5)),
-    "draw past the end": lambda: batch.refit(
+    "draw past the end": lambda: batch.refit_draws(
         problem(), solver(), solver().current(), np.array([[0, 2]])
     ),
     "block wider than the model": lambda: Corrector(2, 0.5, np.array([0, 3])),

@@ -119,7 +119,7 @@ def test_habits_from_r_work(frame):
         np.testing.assert_allclose(fit.predict(frame[:5]), rate.fittedvalues[:5])
     assert_same_fit(gee("y ~ factor(g)", frame), gee("y ~ C(g)", frame))
     assert_same_fit(
-        gee("y ~ relevel(factor(g), ref=2)", frame), gee("y ~ C(g, Treatment(2))", frame)
+        gee("y ~ relevel(factor(g), ref='2')", frame), gee("y ~ C(g, Treatment(2))", frame)
     )
     by = gee("y ~ s(t, knots=1, by=C(g, Treatment(2)))", frame)
     np.testing.assert_allclose(

@@ -38,29 +38,11 @@ REFUSED = {
     "text response": (with_value("y", "n/a"), "y ~ x", {}, "'y' holds text, such as 'n/a'"),
     "text time": (with_value("t", "."), "y ~ x", {}, "'t' holds text"),
     "text in a function": (with_value("w", "."), "y ~ log(w)", {}, "'w' holds text"),
-    "dates as text": (
-        CLEAN.assign(x="2020-01-0" + (CLEAN.visit + 1).astype(str)),
-        "y ~ x",
-        {},
-        "as dates",
-    ),
     "free text": (
         CLEAN.assign(x="note " + CLEAN.index.astype(str)),
         "y ~ x",
         {},
         r"\d+ different values",
-    ),
-    "padded labels": (
-        with_value("arm", "a "),
-        "y ~ arm",
-        {},
-        "'arm' has labels that differ only in spaces",
-    ),
-    "labels in two Unicode forms": (
-        CLEAN.assign(arm=CLEAN.arm.replace({"a": "\u00e9", "b": "e\u0301"})),
-        "y ~ arm",
-        {},
-        "'arm' spells the label .* in two Unicode forms",
     ),
     "collinear": (
         CLEAN.assign(u=2 * CLEAN.x - CLEAN.z),
@@ -207,7 +189,9 @@ def test_an_invalid_estimate_is_kept_inside_the_valid_region(cov):
     ids = np.r_[np.repeat(np.arange(20), 3), np.arange(20, 220)]
     y = np.where(ids < 20, 10.0 * (-1) ** ids, 0) + np.random.default_rng(0).normal(size=260)
     with pytest.warns(sg.BoundaryWarning, match="positive definite"):
-        fit = sg.Design(None, ids).fit(y, cov=cov)
+        fit = sg.Design(None, ids, time=np.r_[np.tile([0, 1, 2], 20), np.zeros(200)]).fit(
+            y, cov=cov
+        )
     assert (
         np.linalg.eigvalsh(fit.cov.matrix([0, 1, 2]))[0] > 0
         and "positive definite" in fit.summary()
@@ -315,3 +299,12 @@ for call in [
         [sys.executable, "-c", script], check=True, stdout=subprocess.PIPE, text=True
     ).stdout
     assert output.count("above the limit") == 13
+
+
+@every_estimator
+@pytest.mark.parametrize("twins", [("a", "a "), ("\u00e9", "e\u0301")])
+def test_two_spellings_of_a_label_are_one_level(estimator, twins):
+    spelled = np.where(CLEAN.arm == "a", np.where(CLEAN.index % 2, *twins), "other")
+    with pytest.warns(sg.DataWarning, match="taken as one"):
+        fit = fit_any(estimator, CLEAN.assign(arm=spelled), "y ~ arm")
+    assert sum(name.startswith("arm") for name in fit.names) == 1

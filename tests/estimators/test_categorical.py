@@ -165,9 +165,9 @@ def test_responses_are_read_in_their_order():
         (data.x, {}, "whole numbers"),
         (data.index, {}, "above the limit"),
         (data.y, {"cov": "ar1"}, "'uniform'"),
-        (data.y, {"weights": "w"}, "weights does not"),
+        (data.y, {"weights": "w"}, "weights= does not"),
         (data.y, {"family": "poisson", "cov": "uniform"}, "family='ordinal'"),
-        (data.y, {"firth": True}, "binomial and Poisson"),
+        (data.y, {"firth": True}, "firth"),
     ]:
         with pytest.raises(sg.SemigeeError, match=message):
             sg.gee("y ~ x", data.assign(y=y), groups="id", **{"family": "ordinal"} | options)

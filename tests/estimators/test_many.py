@@ -206,8 +206,9 @@ def test_a_wide_frame_reads_as_its_columns_do(data):
         sg.gee_many("~ x", each, names, groups="id") for each in (wide, dict(wide.items()))
     )
     assert found.equals(expected)
-    with pytest.raises(sg.DataError, match="'y3' is inf"):
-        sg.gee_many("~ x", wide.assign(y3=np.inf), names, groups="id")
+    with allowing(sg.SemigeeWarning):
+        spoiled = sg.gee_many("~ x", wide.assign(y3=np.inf), names, groups="id")
+    assert set(spoiled.response[spoiled.estimate.isna()]) == {"y3"}
     with pytest.raises(sg.DataError, match="several columns named 'y3'"):
         sg.gee_many("~ x", wide[[*wide, "y3"]], names, groups="id")
 

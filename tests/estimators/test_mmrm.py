@@ -90,8 +90,8 @@ def test_satterthwaite_is_exact_for_balanced_data(keep_data):
         "y ~ C(arm) * C(t)", data, estimate="reml", se="model", keep_data=keep_data, **MMRM
     )
     np.testing.assert_allclose(fit.tidy().df, 21, rtol=1e-5)
-    first = data[data.t == 0]
-    expected = stats.f_oneway(*(own.y for _, own in first.groupby("arm"))).pvalue
+    means = data.groupby("id")[["arm", "y"]].mean()
+    expected = stats.f_oneway(*(own.y for _, own in means.groupby("arm"))).pvalue
     assert fit.anova().pvalue["C(arm)"] == pytest.approx(expected, rel=1e-5)
     np.testing.assert_allclose(
         fit.marginal_means(["arm", "t"], {"arm": [0, 1], "t": [2]}, data=data)

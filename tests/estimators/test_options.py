@@ -36,6 +36,7 @@ CHANGES = {
     "grid": (SEARCH, True),
     "variance": ({}, "smooth"),
     "variance_bandwidth": ({}, 0.5),
+    "cov_by": ({"cov": "exchangeable"}, DATA.id.to_numpy() % 2),
     "folds": ({"chosen": True}, 3),
     "seed": (BOOT, 1),
     "n_boot": (BOOT, 6),
@@ -224,8 +225,8 @@ def test_a_summary_outlives_the_dask_client(data):
 
 
 def test_refits_at_the_iteration_limit_are_dropped_by_the_core(data):
+    from semigee._core.batch import refit_draws
     from semigee._core.solver import Solver
-    from semigee._engine.fitting import refit
 
     solution = sg.gee("I(y > 1) ~ x", data, groups="id", family="binomial")._model.solution
     problem, draws = (
@@ -233,7 +234,7 @@ def test_refits_at_the_iteration_limit_are_dropped_by_the_core(data):
         np.arange(30, dtype=np.int64)[None],
     )
     found = [
-        refit(problem, Solver(problem, 1e-8, limit, 2, 7), solution.point, draws)
+        refit_draws(problem, Solver(problem, 1e-8, limit, 2, 7), solution.point, draws)
         for limit in (1, 50)
     ]
     assert np.isnan(found[0]).all() and np.isfinite(found[1]).all()

@@ -188,10 +188,9 @@ def test_what_follows_works_or_is_refused_by_name(weights, smooth):
         fit.influence,
         fit.efficiency,
         lambda: fit.tidy(se="model"),
-        lambda: fit.tidy(se="kc"),
         lambda: fit.scan(data[["x"]]),
     ):
-        with pytest.raises(sg.UnsupportedError, match="sampling weights or dropout"):
+        with pytest.raises(sg.UnsupportedError, match=r"with (sampling weights|dropout)"):
             ask()
 
 

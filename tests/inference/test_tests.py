@@ -45,8 +45,8 @@ def test_one_restriction_agrees_with_the_table(fit, se):
     assert fit.wald_test("I(z ** 2)", se=se).pvalue == pytest.approx(
         fit.tidy(se=se)["pvalue"]["I(z ** 2)"]
     )
-    assert tuple(fit.anova(se=se).loc["arm"]) == pytest.approx(
-        fit.wald_test("arm[T.b], arm[T.c]", se=se)
+    assert tuple(fit.anova(se=se).loc["x:arm"]) == pytest.approx(
+        fit.wald_test("x:arm[T.b], x:arm[T.c]", se=se)
     )
 
 

@@ -53,7 +53,7 @@ cdef enum:
 
 cdef Status verdict(Status ending, bint at_edge, bint exact, bint no_events, double n_clusters,
                     double n_effective) noexcept nogil:
-    """The one rule for how a fit ended, given how its iterations did. The gravest cause comes first.
+    """The one rule for how a fit ended, given how its iterations did. The gravest cause is first.
 
     `n_effective` counts the coefficients whose variance is to come from the clusters' scores.
     """
@@ -75,7 +75,9 @@ def judge(int ending, bint at_edge=False, bint exact=False, double n_clusters=1,
 
 
 cdef inline const double* edge_counts(const Sums* sums, bint settled) noexcept nogil:
-    return &sums.on_edge[0] if settled else &sums.near_edge[0]
+    if settled:
+        return <const double*> sums.on_edge
+    return <const double*> sums.near_edge
 
 
 def edge_of(const double[::1] sums not None, bint settled):

@@ -29,7 +29,7 @@ VISIT_VARIANCE = "variance='visit'"
 NOT_REML = "a fit without estimate='reml'"
 NOT_LINEAR = "a family other than the Gaussian with the identity link"
 KERNEL = "a kernel estimator"
-ABSORBED = "absorbed factors"
+ABSORBED = "an absorbed factor"
 CROSSED = "crossed_groups="
 
 CATEGORICAL = (ORDINAL, MULTINOMIAL)
@@ -146,6 +146,44 @@ CONFLICTS = (
         CATEGORICAL,
         "it needs one mean for each row, and this response has a probability for each category. "
         "Use predict(), marginal_means() or anova().",
+    ),
+    Conflict(
+        (ABSORBED,),
+        (CORRELATED, *VARIANCES, COV_BY, DROPOUT),
+        "the effects separate from the coefficients only where each row has a known weight of its "
+        "own. Use cov='independence', whose sandwich allows for any correlation and variances, or "
+        "write the factor as + C(unit).",
+    ),
+    Conflict(
+        (ABSORBED,),
+        CATEGORICAL,
+        "each level would need an effect for every category. Write the factor as + C(unit).",
+    ),
+    Conflict(
+        (FIRTH, "estimate='reml'", "efficiency()", "score_test()", "scan()"),
+        (ABSORBED,),
+        "it needs the information of every parameter, and absorbed effects have none of their own. "
+        "Write the factor as + C(unit).",
+    ),
+    Conflict(
+        (CROSSED,),
+        (CORRELATED, VISIT_VARIANCE, COV_BY, DROPOUT, FIRTH, "estimate='reml'", *CATEGORICAL),
+        "the scores can be added up by a second clustering only if each row has one of its own. "
+        "Use cov='independence' with a constant variance, or cluster by groups alone.",
+    ),
+    Conflict(
+        (
+            *(f"se={name!r}" for name in ("model", "kc", "md", "morel", "kr")),
+            *REFITTING,
+            "qic()",
+            "influence()",
+            "efficiency()",
+            "score_test()",
+            "scan()",
+        ),
+        (CROSSED,),
+        "it takes the clusters as independent, and here they share the crossed ones. Use "
+        "se='robust' and anova(), or cluster by groups alone.",
     ),
     Conflict(
         (DROPOUT, *VARIANCES, COV_BY, *REFITTING, *CATEGORICAL),

@@ -36,6 +36,24 @@ EDGE_CURES = {True: _OTHER_FAMILY, False: "Use the log link."}
 
 # For each kind: the warning that it is given as, if any, and its wording.
 KINDS: dict[str, tuple[type[SemigeeWarning] | None, str]] = {
+    # Panels
+    "levels dropped": (
+        DataWarning,
+        "Levels whose responses are {response} have infinite effects, and say nothing of the "
+        "coefficients. They were dropped: {levels}, with {rows} rows.",
+    ),
+    "incidental parameters": (
+        InferenceWarning,
+        "Each level of {name!r} has {rows:.1f} rows on average. Outside the Gaussian and Poisson "
+        "families the errors of its effects do not average out, so the estimates are biased, by a "
+        "share of the order of 1 / rows, however many levels there are. family='poisson' gives "
+        "ratios, and family='gaussian' differences, with no such bias.",
+    ),
+    "clipped": (
+        InferenceWarning,
+        "The two-way covariance was not positive semidefinite, as is usual with few clusters or "
+        "with terms for a clustering factor. Its negative part was set to zero.",
+    ),
     # How the fit ended
     "iteration limit": (ConvergenceWarning, _UNCONVERGED.format("Raise max_iter, or simplify")),
     "diverged": (ConvergenceWarning, _UNCONVERGED.format("More would not help: simplify")),

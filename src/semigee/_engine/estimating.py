@@ -18,12 +18,14 @@ from semigee._base.notes import Note
 from semigee._base.threads import TASK_OPERATIONS, fork_join, in_order, threads_for
 from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.accumulate import chunk_sums, unpack
+from semigee._core.columns import Columns
 from semigee._core.linalg import inverse
 from semigee._core.problem import Problem
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Layout, Rows
 from semigee._engine.outcome import Ending, Outcome
 from semigee._terms.basis import Basis
+from semigee._terms.effects import Effects
 from semigee.cov._interface import Covariance
 
 # Chunks depend on the data alone and are added in order, so threads do not change the bits.
@@ -70,7 +72,8 @@ class Equations:
     """A free `covariance` is one whose moments the core estimates along with the coefficients.
 
     `average` is the response's, and `sizes` the cluster sizes if sums by size are wanted.
-    Without a `weighting`, the rows' sampling weights are ignored.
+    Without a `weighting`, the rows' sampling weights are ignored. With `effects`, the equations
+    are those of the coefficients once the absorbed factors are profiled out.
     """
 
     basis: Basis
@@ -80,16 +83,25 @@ class Equations:
     sizes: Indices | None = None
     weighting: Weighting = None
     firth: bool = False
+    effects: Effects | None = None
+
+    @property
+    def n_parameters(self) -> float:
+        """Of the mean, as they count against the rows."""
+        return self.basis.n_effective + (self.effects.rank if self.effects else 0)
+
+    def columns(self, rows: Rows) -> Columns:
+        return self.effects.columns(self.basis, rows) if self.effects else self.basis.columns(rows)
 
     def problem(self, rows: Rows) -> Problem:
         variances = self.covariance.variances(rows.layout)
         return Problem(
-            self.basis.columns(rows),
+            self.columns(rows),
             self.covariance.whitener(rows.layout),
             self.family.codes,
             rows.y,
             rows.weights if variances is None else rows.reweighted(1 / variances).weights,
-            rows.offset,
+            self.effects.shifted(rows, self.effects.offsets) if self.effects else rows.offset,
             self.average,
             self.covariance.is_free,
             self.family.has_free_dispersion,
@@ -107,11 +119,13 @@ class Equations:
         )
 
     def row_values(self, rows: Rows, coefficients: Floats) -> RowValues:
-        return RowValues(
-            *(replace(self, weighting=None) if self.weighting else self)
-            .problem(rows)
-            .rows(coefficients)
+        if self.effects:
+            offset = self.effects.shifted(rows, self.effects.values(coefficients))
+            rows = replace(rows, offset=offset)
+        plain = (
+            replace(self, weighting=None, effects=None) if self.weighting or self.effects else self
         )
+        return RowValues(*plain.problem(rows).rows(coefficients))
 
     def under(self, covariance: Covariance) -> Equations:
         return replace(self, covariance=covariance, sizes=None)
@@ -206,6 +220,7 @@ def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows
     if (
         equations.family.is_linear
         and rows.weights is None
+        and not equations.effects
         and equations.covariance.variances(rows.layout) is None
     ):
         residuals: Floats = rows.response - equations.basis.columns(rows).times(coefficients)

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semigee._base.capabilities import DROPOUT, FIRTH, SAMPLING
+from semigee._base.capabilities import CROSSED, DROPOUT, FIRTH, SAMPLING
 from semigee._base.families import MeanVariance
 from semigee._base.options import Settings, flag
 from semigee._base.threads import THREADED_ROWS
 from semigee._base.types import TINY, Floats
 from semigee._data.clustered.dataset import Dataset
+from semigee._engine.absorbing import solve_absorbed
 from semigee._engine.covariance.estimation import (
     CovarianceEstimate,
     is_fitted_in_core,
@@ -33,7 +34,8 @@ from semigee.cov._serial import INDEPENDENT
 class ModelSpec:
     """A model, apart from its data and its basis. The covariance is bound to the data.
 
-    With `unit_scale`, the weights already hold the whole variance.
+    With `unit_scale`, the weights already hold the whole variance. If it `is_crossed`, the rows'
+    subgroups are a second clustering.
     """
 
     family: MeanVariance
@@ -42,6 +44,7 @@ class ModelSpec:
     unit_scale: bool = False
     weighting: Weighting = None
     firth: bool = False
+    is_crossed: bool = False
 
     def __post_init__(self) -> None:
         flag("firth", self.firth)
@@ -60,6 +63,7 @@ class ModelSpec:
         found |= (
             {SAMPLING} if self.weighting == "sampled" else {DROPOUT} if self.weighting else set()
         )
+        found |= {CROSSED} if self.is_crossed else set()
         return found | {FIRTH} if self.firth else found
 
     def sets_only(self, known: Set[str]) -> bool:
@@ -84,6 +88,8 @@ class ModelSpec:
         )
         if restrictions is not None:
             equations = replace(equations, sizes=None)
+        if basis.terms.absorbed:
+            return solve_absorbed(data, equations, self.settings, start, restrictions)
         return solve(data, equations, self.settings, start=start, restrictions=restrictions)
 
 
@@ -101,6 +107,7 @@ def refit(
     """Fits a model again, from near its solution: on other rows, on other columns, or
     restricted."""
     data = solution.data if data is None else data
+    start: Floats | None
     if basis is None or basis is solution.basis:
         basis = solution.basis
         is_posed_alike = type(spec) is ModelSpec and spec.covariance is solution.posed.covariance
@@ -112,6 +119,8 @@ def refit(
     else:
         start = basis.nearest(solution.basis, solution.coefficients)
     start = None if solution.failure else start
+    if start is not None and basis.terms.absorbed and len(start) > basis.width:
+        start = solution.coefficients
     if restrictions is None:
         return fit_basis(data, spec, basis, start)
     return spec.solve(data, basis, start, restrictions)

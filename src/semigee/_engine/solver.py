@@ -91,16 +91,16 @@ def solve(
     basis = equations.basis
     facts = data.facts
     penalty = equations.basis.penalty()
-    if facts.n_rows <= basis.n_effective:
+    if facts.n_rows <= equations.n_parameters:
         raise DataError(
-            f"The model has {basis.n_effective:.0f} coefficients, but only {facts.n_rows} rows are "
-            "left to fit them. Use fewer terms or knots."
+            f"The model has {equations.n_parameters:.0f} coefficients, but only {facts.n_rows} "
+            "rows are left to fit them. Use fewer terms or knots."
         )
     problem = equations.problem(data.rows()) if data.is_local else equations.template()
     if start is not None and len(start) == basis.width:
         start = problem.point(start)
     first = _sample_start(data, equations, settings) if start is None and from_sample else start
-    df_lost = settings.ddof * basis.n_effective
+    df_lost = settings.ddof * equations.n_parameters
     solver = Solver(
         problem,
         settings.tol,
@@ -133,6 +133,7 @@ def solve(
         None,
         equations.weighting,
         equations.firth,
+        equations.effects,
     )
     sums = Sums.of(*solver.last_sums())
     outcome, edge = solver.ending()

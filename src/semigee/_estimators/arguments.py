@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from semigee._base.capabilities import PRECISIONS, SAMPLING
+from semigee._base.capabilities import ABSORBED, PRECISIONS, SAMPLING
 from semigee._base.errors import OptionError, suggestion
 from semigee._base.options import Settings, choice, flag, real, whole
 from semigee._base.threads import thread_count
 from semigee._base.types import Floats, read_only
+from semigee._data.clustered.terms import Terms
 from semigee._inference.variance.types import read_variance
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import model_of
@@ -79,6 +80,10 @@ def role_features(roles: Mapping[str, Any]) -> set[str]:
     """For the table of capabilities."""
     names = {"weights": PRECISIONS, "sampling_weights": SAMPLING, "offset": "An offset"}
     return {feature for role, feature in names.items() if roles.get(role) is not None}
+
+
+def term_features(terms: Terms) -> set[str]:
+    return {ABSORBED} if terms.absorbed else set()
 
 
 def read_variance_function(variance: Any, bandwidth: Any) -> float | str | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -17,21 +18,26 @@ from semigee._base.families import Family, read_family
 from semigee._base.options import flag, known_keywords
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.columns.table import Table, is_dask
-from semigee._data.reading.source import ReadData, read_source
+from semigee._data.formula.parser import Formula, parse
+from semigee._data.reading.source import ReadData, read_table
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.levels import informative_rows
 from semigee._engine.smoothness.identify import initial_basis
 from semigee._estimators.arguments import (
     read_settings,
     read_variance_function,
     read_working,
     role_features,
+    term_features,
 )
 from semigee._estimators.categorical.model import absent_categories, categorical_model
 from semigee._estimators.dropout.fitting import weighted_for_dropout
 from semigee._estimators.dropout.model import Dropout
-from semigee._estimators.finishing import finish
+from semigee._estimators.finishing import completed, finish
 from semigee._estimators.spline.fitting import spline_model
 from semigee._estimators.spline.model import SplineModel
+from semigee._estimators.spline.wide_factor import wide_fit, widest_factor
+from semigee._inference.fitted import FittedModel
 from semigee._results.fit.result import Fit
 from semigee.cov._by_level import LevelCovariances
 from semigee.cov._structure import Structure
@@ -43,6 +49,7 @@ def gee(
     data: Any,
     *,
     groups: Any,
+    crossed_groups: Any = None,
     time: Any = None,
     family: str | Family = "gaussian",
     link: str | None = None,
@@ -76,13 +83,17 @@ def gee(
     Parameters
     ----------
     formula
-        Such as `"y ~ x + C(site) + s(t) + ps(age, by=arm)"`. A formula is Python code, so never
-        take one from a source that you do not trust.
+        Such as `"y ~ x + C(site) + s(t) + ps(age, by=arm)"`. Factors after a bar, as in
+        `"y ~ x | unit + year"`, are absorbed: they are in the model, and not in `params`. A
+        formula is Python code, so never take one from a source that you do not trust.
     data
         A pandas, polars or Dask frame, an Arrow table, or a dict of columns.
     groups
         The cluster of each row. Like `time`, `weights` and `offset`, a column's name or an array.
         With several names, the clusters are their combinations.
+    crossed_groups
+        A second clustering that cuts across `groups`, such as the year, for two-way clustered
+        standard errors under independence.
     time
         The time of each row, for the working covariance. Without it, rows count by position.
     family, link
@@ -178,7 +189,13 @@ def gee(
         grid=grid,
     )
     covariance = read_working(cov, variance, cov_by)
-    spec = ModelSpec(read_family(family, link, categorical=True), covariance, settings, firth=firth)
+    spec = ModelSpec(
+        read_family(family, link, categorical=True),
+        covariance,
+        settings,
+        firth=firth,
+        is_crossed=crossed_groups is not None,
+    )
     bandwidth = read_variance_function(variance, variance_bandwidth)
     staying = dropout if dropout is None or isinstance(dropout, Dropout) else Dropout(dropout)
     roles = {
@@ -187,7 +204,7 @@ def gee(
         "weights": weights,
         "offset": offset,
         "sampling_weights": sampling_weights,
-        "subgroup": covariance.subgroup,
+        "subgroup": covariance.subgroup if crossed_groups is None else crossed_groups,
     }
     asked = {
         DASK: is_dask(data),
@@ -201,18 +218,38 @@ def gee(
         | {name for name, is_asked in asked.items() if is_asked}
     )
     require_compatible(features)
-    source = read_source(
-        formula,
-        data,
-        roles,
-        spec.family,
-        missing,
-        threads,
-        flag("shuffle", shuffle),
-        covariance.depends_on_order,
-    )
-    require_compatible(features | role_features(source.reader.roles.expressions))
-    return finish(_fit(source, spec, roles, staying, bandwidth, start), keep_data)
+
+    def fitted(source: ReadData) -> SplineModel:
+        reader = source.reader
+        written = role_features(reader.roles.expressions) | term_features(reader.encoders[0].terms)
+        require_compatible(features | written)
+        return _fit(source, spec, roles, staying, bandwidth, start)
+
+    flag("shuffle", shuffle)
+    if is_dask(data):
+        from semigee._data.reading.partitions import read_partitions
+
+        ordered = covariance.depends_on_order
+        read = read_partitions(
+            formula, data, roles, spec.family, missing=missing, shuffle=shuffle, ordered=ordered
+        )
+        return finish(fitted(ReadData(*read, None)), keep_data)
+
+    table = Table(data)
+    parsed = parse(formula, table.names, with_bar=True)
+
+    def in_memory(own: Formula, columns: Table = table) -> SplineModel:
+        return fitted(read_table(own, columns, roles, spec.family, missing, threads))
+
+    def with_columns() -> Callable[[], FittedModel]:
+        roles.update(copy.deepcopy(roles))
+        frozen = table.frozen()
+        return lambda: completed(in_memory(parsed, frozen), is_quiet=True)
+
+    is_plain = staying is None and bandwidth is None and start is None
+    wide = widest_factor(parsed, table, spec) if is_plain else None
+    fit = wide and wide_fit(wide, lambda: in_memory(wide.absorbed), with_columns, keep_data)
+    return fit or finish(in_memory(parsed), keep_data)
 
 
 def _fit(
@@ -231,15 +268,19 @@ def _fit(
         column = reader.roles.only(["subgroup"]).read(table, roles)["subgroup"]
         spec = replace(spec, covariance=spec.covariance.with_levels(data.rows(), column))
 
+    terms = reader.encoders[0].terms
+    data, level_limits, notes = informative_rows(data, terms, spec.family)
+
     def fit(weighted: Dataset, seen: Dataset) -> SplineModel:
         if spec.family.is_categorical:
-            model = categorical_model(reader, weighted, spec, seen, start)
+            found = categorical_model(reader, weighted, spec, seen, start)
             return replace(
-                model, notes=(*model.notes, *absent_categories(cast(Table, table), reader))
+                found, notes=(*found.notes, *absent_categories(cast(Table, table), reader))
             )
         # Knots follow the rows that were seen.
-        first = initial_basis(seen, reader.encoders[0].terms, spec.settings)
-        return spline_model(reader, weighted, spec, first, bandwidth, start)
+        first = initial_basis(seen, terms, spec.settings)
+        model = spline_model(reader, weighted, spec, first, bandwidth, start)
+        return replace(model, notes=(*notes, *model.notes), level_limits=level_limits)
 
     return (
         fit(data, data)

@@ -21,17 +21,22 @@ from semigee._results.fit.result import Fit
 
 
 def finish(model: FittedModel, keep_data: bool = True) -> Fit:
-    """Gives the model's warnings, and wraps it."""
+    return Fit(completed(model, keep_data))
+
+
+def completed(model: FittedModel, keep_data: bool = True, is_quiet: bool = False) -> FittedModel:
+    """With its notes, which are also given as warnings."""
     variance = read_variance(model.settings.se)
     model.require(f"se={variance.name!r}")
     model = replace(
         model,
         notes=(*model.notes, *lone_cluster_notes(model.solution, variance), *data_notes(model)),
     )
-    announce([*model.notes, *cluster_notes(model, variance)])
+    if not is_quiet:
+        announce([*model.notes, *cluster_notes(model, variance)])
     if not (flag("keep_data", keep_data) and model.data.is_local):
         _find_what_needs_rows(model, variance)
-    return Fit(model if keep_data else model.without_rows())
+    return model if keep_data else model.without_rows()
 
 
 def _find_what_needs_rows(model: FittedModel, variance: VarianceType) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from semigee._base.capabilities import SUBGROUPS, VISIT_VARIANCE, conflict_in
+from semigee._base.capabilities import CROSSED, SUBGROUPS, VISIT_VARIANCE, conflict_in
 from semigee._base.errors import listed
 from semigee._base.notes import Note, note
 from semigee._base.threads import blas_for
@@ -34,12 +34,14 @@ ADVISED_WITH_FIRTH = ("model", "morel")
 
 def lone_cluster_notes(solution: Solution, variance: VarianceType) -> list[Note]:
     """A linear column whose score is zero in every cluster gets no variance from the sandwich."""
-    p = solution.basis.linear.width
+    # The intercept that carries absorbed effects is not reported.
+    own = slice(bool(solution.equations.effects), solution.basis.linear.width)
+    p = own.stop - own.start
     n_clusters = solution.data.facts.n_clusters
     if not variance.is_empirical or not p or n_clusters <= solution.basis.width or solution.notes:
         return []
     with blas_for(p):
-        pivot = smallest_pivot(solution.meat[:p, :p], solution.information.diagonal()[:p])
+        pivot = smallest_pivot(solution.meat[own, own], solution.information.diagonal()[own])
     if pivot > RANK_TOLERANCE * solution.scale:
         return []
     return [note("lone cluster")]
@@ -63,6 +65,9 @@ def count_notes(
 
 
 def cluster_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
+    if CROSSED in model.features:
+        # Its tests already have the degrees of freedom of the fewer clusters.
+        return []
     return count_notes(model.data.facts.n_clusters, model.n_effective, variance, model.features)
 
 
@@ -76,7 +81,7 @@ def advice(model: FittedModel, variance: VarianceType) -> list[Note]:
                 *(each for each in notes if each.category),
                 note("sandwich near separation", se=advised),
             ]
-    if notes or not variance.runs_small:
+    if notes or not variance.runs_small or CROSSED in model.features:
         return notes
     support = model.effective_clusters()
     # The intercept is seldom the question.
@@ -139,7 +144,7 @@ def data_notes(model: FittedModel) -> Iterator[Note]:
     data = model.data
     family = model.family
     roles = model.reader.roles
-    if SUBGROUPS not in model.covariance.features and data.facts.reuses_ids:
+    if model.features.isdisjoint([SUBGROUPS, CROSSED]) and data.facts.reuses_ids:
         yield note("reused ids")
     if model.request and not model.regressions.keys() - {""}:
         yield from _position_notes(model)

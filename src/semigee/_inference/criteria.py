@@ -127,4 +127,5 @@ def gaussian_criteria(model: FittedModel) -> GaussianCriteria:
     scale = spec.covariance.pinned_scale or squares / count
     llf = -0.5 * float(determinant + count * math.log(2 * math.pi * scale) + squares / scale)
     size = model.n_effective + spec.covariance.count_parameters(facts)
+    size += solution.equations.n_parameters - solution.basis.n_effective
     return GaussianCriteria(llf, 2 * size - 2 * llf, size * math.log(count) - 2 * llf)

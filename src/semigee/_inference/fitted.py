@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from semigee._base.capabilities import (
+    ABSORBED,
+    CROSSED,
     DASK,
     DROPOUT,
     PAIRWISE,
@@ -36,9 +38,11 @@ from semigee._engine.local.variance_function import VarianceFunction
 from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.estimand import Estimand
 from semigee._inference.variance.sandwich import Sandwich
+from semigee._inference.variance.two_way import TwoWaySandwich
 from semigee._inference.variance.types import Sampling, VarianceType
 from semigee._terms.basis import Basis, Reporting
 from semigee._terms.block import BlockSpec
+from semigee._terms.effects import codes_of, level_spans
 from semigee.cov._dense import Entries
 from semigee.cov._interface import Covariance
 
@@ -131,7 +135,9 @@ class FittedModel(ABC):
         theta, reporting, _ = self.coordinates()
         coefficients = self.coefficients().value
         basis = self.basis
-        parts = {"Intercept": np.full(len(rows), coefficients[0])} if basis.has_intercept else {}
+        parts = {}
+        if basis.has_intercept or basis.terms.absorbed:
+            parts["Intercept"] = np.full(len(rows), reporting.with_means[0] @ theta)
         for name, span in self.linear_spans.items():
             own = np.zeros(len(basis.terms.names))
             own[basis.terms.spans[name]] = coefficients[span]
@@ -139,6 +145,9 @@ class FittedModel(ABC):
         for index, (spec, values) in enumerate(zip(basis.specs, self.raw_values(rows))):
             curve = values + reporting.level(index) @ theta
             parts[spec.term.name] = parts.get(spec.term.name, 0) + spec.multiplier(rows) * curve
+        factors = basis.terms.absorbed
+        for factor, codes in zip(factors, codes_of(rows, factors)):
+            parts[factor.name] = self.level_effects()[codes]
         return parts if rows.offset is None else parts | {"offset": rows.offset}
 
     def response_covariance(self, parts: list[Rows], eta: Floats) -> tuple[Floats, Entries]:
@@ -201,6 +210,8 @@ class FittedModel(ABC):
         found.remove(f"se={self.settings.se!r}")
         if self.solution.equations.weighting:
             found.add(DROPOUT if self.staying else SAMPLING)
+        found |= {ABSORBED} if self.basis.terms.absorbed else set()
+        found |= {CROSSED} if isinstance(self.sandwich, TwoWaySandwich) else set()
         if not self.data.is_local:
             found.add(DASK)
         return found - {PAIRWISE}
@@ -290,6 +301,10 @@ class FittedModel(ABC):
         at = self.family.moments(eta.ravel())
         return at.mean[:, None], at.slope[:, None, None]
 
+    def level_effects(self) -> Floats:
+        """Of the levels of all the absorbed factors."""
+        raise UnsupportedError("The model absorbs no factors. Name them after a bar: y ~ x | unit.")
+
     def proportional_odds(self, variance: VarianceType) -> dict[str, TestResult]:
         raise UnsupportedError(
             "proportional_odds is for family='ordinal', with three or more categories."
@@ -302,7 +317,17 @@ class FittedModel(ABC):
 
     def facts(self) -> list[tuple[str, str]]:
         """Lines of its own for the summary."""
-        return [("Dropout", self.description)] if self.staying else []
+        found = [("Dropout", self.description)] if self.staying else []
+        if effects := self.solution.equations.effects:
+            counts = (
+                np.count_nonzero(effects.totals[span]) for span in level_spans(effects.factors)
+            )
+            shown = (f"{each.name} ({n} levels)" for each, n in zip(effects.factors, counts))
+            found.append(("Absorbed", ", ".join(shown)))
+        if isinstance(self.sandwich, TwoWaySandwich):
+            name = self.reader.roles.label("subgroup")
+            found.append(("Crossed clusters", f"{self.sandwich.n_crossed}, by {name}"))
+        return found
 
     def neighbours(self) -> Iterator[FittedModel]:
         """Copies, each `NEIGHBOUR_STEP` along one axis of the estimation error of the parameters.

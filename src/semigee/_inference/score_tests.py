@@ -133,7 +133,7 @@ def score_test(
 ) -> TestResult:
     """Of R beta = 0, at the solution under that restriction (Boos, On generalized score tests)."""
     q = len(restrictions)
-    n = at_null.data.facts.n_clusters
+    n = sandwich.n_clusters
     beta = at_null.coefficients
     bread = (
         at_null.equations.inverse(at_null.penalized_information)

@@ -72,7 +72,7 @@ def _term_named(encoder: Encoder, name: str) -> tuple[int, ...] | None:
 
 def _depends_on_coding(model: FittedModel, name: str) -> bool:
     encoder = model.encoder
-    term = encoder and _term_named(encoder, name)
+    term = _term_named(encoder, name) if encoder else None
     if encoder is None or term is None:
         return False
     if any(set(term) < set(other) for other in encoder.formula.terms):
@@ -143,7 +143,7 @@ def _split(model: FittedModel, encoder: Encoder, part: Part, is_varied: bool) ->
 
 def _restrictions(model: FittedModel, name: str) -> Floats:
     encoder = model.encoder
-    term = encoder and _term_named(encoder, name)
+    term = _term_named(encoder, name) if encoder else None
     coefficients = _comparable_coefficients(model)
     if encoder is None or term is None:
         return coefficients[model.linear_spans[name]]

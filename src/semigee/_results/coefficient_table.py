@@ -10,8 +10,14 @@ from semigee._base.options import flag, known_keywords
 from semigee._base.stored import Immutable
 from semigee._base.types import Floats, read_only
 from semigee._inference.variance.estimand import Estimand
-from semigee._inference.variance.types import VarianceType, read_variance
-from semigee._results.inference import WaldTest, coefficient_section, inference_table, wald_test
+from semigee._inference.variance.types import ROBUST, VarianceType, read_variance
+from semigee._results.inference import (
+    WaldTest,
+    coefficient_section,
+    inference_table,
+    table_from,
+    wald_test,
+)
 from semigee._results.report import Summary, labelled, number, report
 
 if TYPE_CHECKING:
@@ -44,6 +50,8 @@ class Coefficients(Immutable):
     _title: str
     # The estimates over their standard errors, if they were found before the estimand.
     _early: Floats | None = None
+    # The names of those, if they include levels of a factor that the estimand has absorbed.
+    _listed: list[str] | None = None
 
     def __init__(
         self, title: str, names: list[str], estimand: Estimand, variance: VarianceType
@@ -58,7 +66,7 @@ class Coefficients(Immutable):
 
     @property
     def names(self) -> list[str]:
-        return list(self._names)
+        return list(self._listed or self._names)
 
     @property
     def estimates(self) -> Floats:
@@ -70,17 +78,22 @@ class Coefficients(Immutable):
 
     @property
     def params(self) -> pd.Series:
-        return labelled(self.estimates, self._names)
+        return labelled(self.estimates, self.names)
 
     @property
     def bse(self) -> pd.Series:
-        return labelled(self.standard_errors, self._names)
+        return labelled(self.standard_errors, self.names)
+
+    def _table(self, variance: VarianceType, alpha: float) -> tuple[list[str], dict[str, Floats]]:
+        if self._early is None or variance is not ROBUST:
+            return self._names, inference_table(self._estimand, variance, alpha)
+        value, se = self._early.copy()
+        return self.names, table_from(value, se, np.full(len(se), np.inf), alpha)
 
     @property
     def pvalues(self) -> pd.Series:
-        return labelled(
-            inference_table(self._estimand, self._variance, 0.05)["pvalue"], self._names
-        )
+        names, table = self._table(self._variance, 0.05)
+        return labelled(table["pvalue"], names)
 
     @known_keywords
     def cov_params(self, se: str | None = None) -> pd.DataFrame:
@@ -137,13 +150,13 @@ class Coefficients(Immutable):
         >>> list(fit.tidy().columns)
         ['estimate', 'se', 'statistic', 'df', 'pvalue', 'lower', 'upper']
         """
-        table = inference_table(self._estimand, self._se(se), alpha)
+        names, table = self._table(self._se(se), alpha)
         if flag("exponentiate", exponentiate):
             self._check_exponent()
             with np.errstate(over="ignore"):
                 table |= {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
                 table["se"] = table["se"] * table["estimate"]
-        return labelled(table, self._names, list(table)).rename_axis("term")
+        return labelled(table, names, list(table)).rename_axis("term")
 
     @known_keywords
     def wald_test(
@@ -199,7 +212,7 @@ class Coefficients(Immutable):
 
     def __repr__(self) -> str:
         shown = ", ".join(
-            f"{n}={number(v)}" for n, v in zip(self._names[:6], self.estimates.tolist())
+            f"{n}={number(v)}" for n, v in zip(self.names[:6], self.estimates.tolist())
         )
         return (
             f"<{type(self).__name__} by {self._title}: {shown}{', ...' * (len(self._names) > 6)}>"

@@ -100,6 +100,19 @@ def variogram(model: FittedModel, bins: int, max_lag: float | None) -> pd.DataFr
     return labelled(table | {"pairs": pairs.astype(int)}, range(len(lags)), [*table, "pairs"])
 
 
+# A time with this many rows has a mean square that is steady enough to standardize them.
+_ROWS_OF_A_VISIT = 10
+
+
+def _rescaled_by_visit(residuals: Floats, clock: Floats) -> Floats:
+    """Residuals with unit mean square at each scheduled visit. A variance that the model gets wrong
+    at one of two neighbouring visits would otherwise pass for a weak correlation."""
+    _, visit, counts = np.unique(clock, return_inverse=True, return_counts=True)
+    squares = np.bincount(visit, residuals**2) / counts
+    is_steady = (counts >= _ROWS_OF_A_VISIT) & (squares > 0)
+    return residuals / np.sqrt(np.where(is_steady, squares, 1))[visit]
+
+
 def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) -> pd.DataFrame:
     """The correlation of the pairs of residuals near each two times, under the Epanechnikov kernel.
 
@@ -117,10 +130,12 @@ def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) ->
     )
     whole("The number of points", len(grid), 1, 1000)
     h = real("bandwidth", np.ptp(clock) / 6 or 1.0 if bandwidth is None else bandwidth, 0)
+    if not model.variance_function:
+        standardized = _rescaled_by_visit(standardized, clock)
     ones = np.ones(len(rows))
     products, squares = (
-        surface_sums(layout.starts, clock, *pair, grid, h, "epanechnikov")
-        for pair in (
+        surface_sums(layout.starts, clock, one, other, grid, h, "epanechnikov")
+        for one, other in (
             (standardized, standardized),
             (ones if model.variance_function else standardized**2, ones),
         )

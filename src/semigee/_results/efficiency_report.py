@@ -178,8 +178,8 @@ class Efficiency(Immutable):
                 "An efficiency well below 1 means that this fit's working covariance wastes "
                 f"information. Take one_step(), or refit by sg.gee with cov={self.cov.name!r}."
                 if self.cov.name != self._model.covariance.name or self._model.bandwidth
-                else "An efficiency well below 1 under the fit's own covariance suggests that it is "
-                "wrong. Try efficiency(cov=) with another, and then one_step()."
+                else "An efficiency well below 1 under the fit's own covariance suggests that "
+                "it is wrong. Try efficiency(cov=) with another, and then one_step()."
             )
         return report("Semiparametric efficiency", facts, [Section(header, rows)], notes)
 

@@ -25,8 +25,12 @@ def inference_table(
 ) -> dict[str, Floats]:
     # The walk that finds the degrees of freedom also gives the standard errors.
     df = estimand.df(variance)
-    value = estimand.value
-    se = estimand.se(variance)
+    return table_from(estimand.value, estimand.se(variance), df, alpha, null)
+
+
+def table_from(
+    value: Floats, se: Floats, df: Floats, alpha: float, null: Floats | float = 0.0
+) -> dict[str, Floats]:
     statistic, pvalue = two_sided(value - null, se, df)
     half = critical_value(real("alpha", alpha, 0, 1), df) * se
     table = {"estimate": value, "se": se, "statistic": statistic, "df": df, "pvalue": pvalue}

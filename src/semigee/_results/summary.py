@@ -33,7 +33,7 @@ MOST_VISITS = 15
 
 def described_parameters(structure: Structure) -> dict[str, str]:
     """Those that fit in a line."""
-    shown = {}
+    shown: dict[str, Any] = {}
     for name, value in structure.params.items():
         if name == "levels":
             shown |= {str(level): describe(each) for level, each in value.items()}
@@ -122,9 +122,10 @@ def facts(model: FittedModel, variance: VarianceType) -> Iterator[tuple[str, Any
     )
     yield from _covariance_facts(model)
     dropped = counts.n_input - counts.n_rows
+    reason = "" if model.basis.terms.absorbed else " as missing or of weight 0"
     yield (
         "Rows",
-        f"{counts.n_rows}" + (f" ({dropped} dropped as missing or of weight 0)" if dropped else ""),
+        f"{counts.n_rows}" + (f" ({dropped} dropped{reason})" if dropped else ""),
     )
     sizes = " to ".join(map(str, dict.fromkeys([counts.sizes[0], counts.sizes[-1]])))
     yield "Clusters", f"{counts.n_clusters}, of size {sizes}"

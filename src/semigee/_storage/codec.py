@@ -18,7 +18,7 @@ from semigee._base.notes import Note, stored_note
 from semigee._base.options import Settings
 from semigee._data.clustered.dataset import Counts, Dataset, DroppedDataset
 from semigee._data.clustered.rows import Layout, Rows
-from semigee._data.clustered.terms import Coded, SmoothOptions, SmoothTerm, Terms
+from semigee._data.clustered.terms import Absorbed, Coded, SmoothOptions, SmoothTerm, Terms
 from semigee._data.columns.inputs import Input
 from semigee._data.formula.coding import Part, Product
 from semigee._data.formula.encoding import Encoder
@@ -69,6 +69,7 @@ from semigee._inference.variance.likelihood import LikelihoodSandwich, has_likel
 from semigee._inference.variance.pooling import PooledSampling
 from semigee._inference.variance.resampling import SpecRefits
 from semigee._inference.variance.sandwich import Sandwich
+from semigee._inference.variance.two_way import TwoWaySandwich
 from semigee._inference.variance.types import read_variance
 from semigee._inference.variance.weighted import WeightedSandwich
 from semigee._results.batch import Batch, Scan
@@ -77,12 +78,13 @@ from semigee._results.efficiency_report import Efficiency, sources_of
 from semigee._results.estimates.result import Estimates, table_of
 from semigee._results.estimates.table import EstimateTable, Key
 from semigee._results.fit.result import Fit
-from semigee._results.fit.state import early_table_of, model_of
+from semigee._results.fit.state import stored_parts
 from semigee._results.inference import WaldTest, wald_result
 from semigee._results.report import Summary, summary_of
 from semigee._terms.basis import Basis
 from semigee._terms.block import BlockSpec
 from semigee._terms.curve import Curve
+from semigee._terms.effects import Effects
 from semigee._terms.linear import LinearBlock
 from semigee._terms.tensor import Margin, Tensor
 from semigee.cov._by_visit import VisitVariances
@@ -242,6 +244,9 @@ BY_FIELDS: dict[str, type] = {
     "categorical refits": SpecRefits,
     "visit sandwich": LikelihoodSandwich,
     "curvature": Curvature,
+    "absorbed factor": Absorbed,
+    "absorbed effects": Effects,
+    "two-way sandwich": TwoWaySandwich,
     "pooled sampling": PooledSampling,
     "extent": Extent,
     "population": Population,
@@ -260,7 +265,7 @@ RECORDS |= {
     "structure": Record(
         Structure, lambda structure: {"covariance": read_covariance(structure)}, structure_of
     ),
-    "fit": Record(Fit, lambda fit: {"model": model_of(fit), "table": early_table_of(fit)}, Fit),
+    "fit": Record(Fit, stored_parts, Fit),
     "coefficients": Record(Coefficients, _coefficient_fields, _coefficients),
     "efficiency": Record(
         Efficiency,

@@ -70,7 +70,8 @@ class Basis:
     @property
     def has_intercept(self) -> bool:
         """Whether one is reported."""
-        return self.linear.intercept and not any(block.spec.absorbs for block in self.blocks)
+        is_hidden = self.terms.absorbed or any(block.spec.absorbs for block in self.blocks)
+        return self.linear.intercept and not is_hidden
 
     @property
     def names(self) -> list[str]:

@@ -72,7 +72,7 @@ class LinearBlock:
         for k, (each, scale) in enumerate(zip(self.coded, self.coded_scales)):
             codes = rows.covariates[each.codes]
             values = rows.covariates[each.values] if each.values else None
-            if k in self.coded_centres:
+            if values is not None and k in self.coded_centres:
                 values = values - self.coded_centres[k][0][indices(codes)]
             yield each.width, codes, values, -1, scale
 

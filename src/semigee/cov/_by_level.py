@@ -156,7 +156,7 @@ class LevelCovariances(Covariance):
             own, rows = layout.take(clusters)
             relative = part.variances(own)
             found[rows] = scale * (1 if relative is None else relative)
-        return found / self.pinned_scale
+        return found / (self.pinned_scale or 1.0)
 
     def entries(self, layout: Layout) -> Entries:
         self.clusters_by_level(layout)
@@ -175,7 +175,7 @@ class LevelCovariances(Covariance):
         if self.is_independent:
             return Whitener(layout.starts)
         offsets = np.zeros(layout.n_clusters, dtype=np.int64)
-        packed = []
+        packed: list[Floats] = []
         for part, clusters in zip(self.parts, self.clusters_by_level(layout)):
             distinct, pattern = layout.take(clusters)[0].patterns
             offsets[clusters] = sum(map(len, packed)) + distinct.triangle_offsets()[pattern]

@@ -194,6 +194,10 @@ class Dataset:
         """New parts with the same clusters. A part's entry of `each` is a last argument."""
         return Dataset(function(self.rows(), *args, *(each or ())), self.facts)
 
+    def subset(self, function: Callable[..., Any], *args: Any) -> Dataset:
+        """New parts with fewer rows."""
+        return Dataset(function(self.rows(), *args))
+
     def cluster_ranks(self) -> list[Indices]:
         """For each part, the place of its clusters among all the sorted ids."""
         return [np.arange(self.facts.n_clusters, dtype=np.int64)]

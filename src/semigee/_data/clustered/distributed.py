@@ -84,6 +84,9 @@ class DaskDataset(Dataset):
     ) -> Dataset:
         return DaskDataset(dask.persist(*tasks(self._part, function, *args, each=each)), self.facts)
 
+    def subset(self, function: Callable[..., Any], *args: Any) -> Dataset:
+        return DaskDataset(dask.persist(*tasks(self._part, function, *args)), source=self.source)
+
     def cluster_ids(self) -> list[Array]:
         return self.map(_ids)
 

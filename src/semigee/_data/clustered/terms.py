@@ -97,11 +97,19 @@ class Coded(NamedTuple):
     values: str | None = None
 
 
+class Absorbed(NamedTuple):
+    """A factor that is in the model but has no columns. `Rows.covariates` has its `codes`."""
+
+    name: str
+    codes: str
+    n_levels: int
+
+
 @dataclass(frozen=True)
 class Terms:
     """`names` label the linear columns, and `spans` gives those of each term.
 
-    `Rows.x` has the ones that are not `coded`.
+    `Rows.x` has the ones that are not `coded`. The `absorbed` factor with most levels is first.
     """
 
     intercept: bool
@@ -109,6 +117,7 @@ class Terms:
     spans: dict[str, list[int]] = field(default_factory=dict)
     smooths: tuple[SmoothTerm, ...] = ()
     coded: tuple[Coded, ...] = ()
+    absorbed: tuple[Absorbed, ...] = ()
 
     def __post_init__(self) -> None:
         labels = ["Intercept"] * self.intercept + [*self.names, *(s.name for s in self.smooths)]

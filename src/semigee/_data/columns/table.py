@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -93,6 +94,13 @@ class Table:
         self.names.append(name)
         self._read[name] = as_column(name, values)
         return name
+
+    def frozen(self) -> Table:
+        """The columns that have been read, safe from later changes to the caller's data."""
+        found = copy.copy(self)
+        found._read = copy.deepcopy(self._read)
+        found._data = range(len(self))
+        return found
 
     def __len__(self) -> int:
         if isinstance(self._data, Mapping):

@@ -14,7 +14,7 @@ import numpy as np
 from semigee._base.errors import CollinearityError, DataError, DataWarning, FormulaError, warn
 from semigee._base.threads import slices
 from semigee._base.types import Datatype, Floats, Indices, indices
-from semigee._data.clustered.terms import Coded, SmoothTerm, Terms
+from semigee._data.clustered.terms import Absorbed, Coded, SmoothTerm, Terms
 from semigee._data.columns.column import Column, check_datatype, level_codes, with_iso_dates
 from semigee._data.columns.inputs import Input
 from semigee._data.columns.labels import (
@@ -84,12 +84,21 @@ class Encoder:
             for first, product in zip(firsts, every)
             if product.is_coded
         )
-        return Terms(self.formula.intercept, tuple(names), spans, smooths, coded)
+        absorbed = [
+            Absorbed(self.formula.variables[k].label, self.key(k), len(self.levels[k]))
+            for k in self.formula.absorbed
+        ]
+        absorbed.sort(key=lambda factor: -factor.n_levels)
+        return Terms(self.formula.intercept, tuple(names), spans, smooths, coded, tuple(absorbed))
 
     def key(self, variable: int) -> str:
         """The variable's name in `Rows.covariates`."""
         label = self.formula.variables[variable].label
         return f"{label} (levels)" if variable in self.levels else label
+
+    @property
+    def absorbed_levels(self) -> dict[str, tuple[Any, ...]]:
+        return {self.formula.variables[k].label: self.levels[k] for k in self.formula.absorbed}
 
     @cached_property
     def inputs(self) -> dict[str, Input]:
@@ -123,6 +132,7 @@ class Encoder:
     @cached_property
     def couplings(self) -> list[set[str]]:
         groups = [*self.formula.terms, *(call.variables for call in self.formula.smooths)]
+        groups += [(k,) for k in self.formula.absorbed]
         return [
             {name for k in group for name in self.formula.variables[k].expression.columns}
             for group in groups
@@ -178,7 +188,8 @@ class Encoder:
             name = self.terms.names[self.terms.written[np.argwhere(~np.isfinite(x))[0, 1]]]
             raise DataError(f"{name!r} is too large for double precision. Rescale its columns.")
         used = [k for call in self.formula.smooths for k in call.variables]
-        covariates = {self.key(k): values[k] for k in (*used, *self.formula.carried)}
+        used += [*self.formula.carried, *self.formula.absorbed]
+        covariates = {self.key(k): values[k] for k in used}
         coded = (product for term in self.products for product in term if product.is_coded)
         for keys, product in zip(self.terms.coded, coded):
             covariates[keys.codes], numbers = product.codes(values)

@@ -23,6 +23,7 @@ from semigee._data.formula.spelling import (
     check_operators,
     formula_level,
     respelt,
+    split_at_bar,
     without_nesting,
 )
 
@@ -74,6 +75,7 @@ class Formula:
     offsets: tuple[Expression, ...] = ()
     trials: Expression | None = None
     idle: tuple[str, ...] = ()  # terms that were subtracted without being there
+    absorbed: tuple[int, ...] = ()  # the factors after the bar
 
     def columns(self, with_response: bool) -> list[str]:
         """The columns of the data that its terms use."""
@@ -87,7 +89,11 @@ class Formula:
 
 
 def parse(
-    source: Any, available: Collection[Any], with_response: bool = True, with_offset: bool = False
+    source: Any,
+    available: Collection[Any],
+    with_response: bool = True,
+    with_offset: bool = False,
+    with_bar: bool = False,
 ) -> Formula:
     """Reads a formula against the names of the data's columns."""
     if not isinstance(source, str) or len(source) > _LONGEST:
@@ -98,6 +104,11 @@ def parse(
             f"'- {term}' removes a term that the formula does not have. To subtract one column "
             f"from another, write I(x - {term}).",
             DataWarning,
+        )
+    if formula.absorbed and not with_bar:
+        raise FormulaError(
+            "Only the mean of sg.gee and sg.gee_many can absorb factors after a '|', since that "
+            "needs splines and independence. Write + C(unit)."
         )
     if formula.offsets and not (with_response or with_offset):
         raise FormulaError("Only the formula for the mean takes an offset().")
@@ -149,6 +160,7 @@ class _Parser:
             raise FormulaError("The formula needs one response to the left of '~'.")
         if left and not with_response:
             raise FormulaError("This formula takes no response: begin it with '~'.")
+        right, after_bar = split_at_bar(right)
         right = without_nesting(right)
         check_operators(right, self.quoting.restore)
         response, trials = self._response(left) if left else (None, None)
@@ -171,9 +183,12 @@ class _Parser:
                 raise FormulaError("A smooth cannot be in an interaction. Write s(t, by=x).")
             else:
                 smooths.append(self._smooth(nodes[0]))
+        absorbed = () if after_bar is None else self._absorbed(after_bar)
         return Formula(
             response=response,
-            intercept=intercept,
+            # The effects are centred, and a hidden intercept carries their level.
+            intercept=intercept or bool(absorbed),
+            absorbed=absorbed,
             variables=tuple(self.variables),
             terms=tuple(terms),
             smooths=told_apart(smooths),
@@ -181,6 +196,26 @@ class _Parser:
             trials=trials,
             idle=tuple(self._idle_removals(right)),
         )
+
+    def _absorbed(self, text: str) -> tuple[int, ...]:
+        level = formula_level(text)
+        if not text.strip() or set(level) & set("|:*^/-"):
+            raise FormulaError(
+                "After the bar come factors joined by '+', as in y ~ x | unit + year. To absorb "
+                "the cells of two factors, make a column of their combinations."
+            )
+        found = []
+        for ((code, bare),) in (each for each in parse_terms(text) if each != [("1", False)]):
+            node: Any = ast.Name(code, ast.Load()) if bare else _node(code)
+            if called(node) in ("C", "factor") and node.args:
+                node = node.args[0]
+            elif called(node) in (*SMOOTH_FUNCTIONS, "offset"):
+                raise FormulaError(f"{self._label(node)} belongs before the bar.")
+            source = expression(node, self.quoting)
+            found.append(
+                self._add(node, "factor", source.columns[0] if source.code is None else None)
+            )
+        return tuple(dict.fromkeys(found))
 
     def _idle_removals(self, right: str) -> Iterator[str]:
         level = formula_level(right)

@@ -146,6 +146,16 @@ def without_nesting(text: str) -> str:
     return text
 
 
+def split_at_bar(text: str) -> tuple[str, str | None]:
+    """The terms, and what follows a '|' that is outside all brackets."""
+    level = formula_level(text)
+    for match in re.finditer(r"\|", level):
+        before = level[: match.start()]
+        if before.count("(") == before.count(")"):
+            return text[: match.start()], text[match.end() :]
+    return text, None
+
+
 def check_operators(text: str, restore: Callable[[str], str]) -> None:
     """Refuses operators that a formula would not read as the writer meant them."""
     level = formula_level(text)
@@ -155,8 +165,8 @@ def check_operators(text: str, restore: Callable[[str], str]) -> None:
 
     if "|" in level:
         raise FormulaError(
-            "A formula has one set of terms, with no '|' parts. In place of (1 | id), give "
-            "groups='id' and cov='exchangeable'. For fixed effects, write + C(unit)."
+            "A formula has no random effects. In place of (1 | id), give groups='id' and "
+            "cov='exchangeable'. For fixed effects, end the formula with | unit."
         )
     if re.search(r"(?<![\w.])\.(?![\w.])", level):
         raise FormulaError("Name the terms in place of '.', as in 'y ~ ' + ' + '.join(columns).")

@@ -50,7 +50,7 @@ def read_partitions(
     work = frame = frame.copy()
     if frame.index.name and frame.index.name not in frame.columns:
         work = frame.reset_index()
-    formula = parse(source, list(work.columns))
+    formula = parse(source, list(work.columns), with_bar=True)
     check_trials(formula, family)
     roles = RoleColumns.of(given, list(work.columns), -1, formula)
     work = work[_used_columns(formula, roles, list(work.columns))]

@@ -1,4 +1,4 @@
-"""Reads a formula's rows from a frame, in memory or on Dask."""
+"""The rows of a formula, and what read them."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from semigee._base.families import MeanVariance
 from semigee._data.clustered.dataset import Dataset
-from semigee._data.columns.table import Table, is_dask
-from semigee._data.formula.parser import parse
+from semigee._data.columns.table import Table
+from semigee._data.formula.parser import Formula
 from semigee._data.reading.frames import FrameReader, read_frame
 
 
@@ -20,28 +20,13 @@ class ReadData(NamedTuple):
     table: Table | None
 
 
-def read_source(
-    formula: str,
-    data: Any,
+def read_table(
+    formula: Formula,
+    table: Table,
     roles: Mapping[str, Any],
     family: MeanVariance,
     missing: str,
     threads: int | None,
-    shuffle: bool = True,
-    ordered: bool = True,
 ) -> ReadData:
-    """On Dask, `ordered` says that the covariance depends on the order of the rows."""
-    if is_dask(data):
-        from semigee._data.reading.partitions import read_partitions
-
-        return ReadData(
-            *read_partitions(
-                formula, data, roles, family, missing=missing, shuffle=shuffle, ordered=ordered
-            ),
-            None,
-        )
-    table = Table(data)
-    reader, (rows,) = read_frame(
-        [parse(formula, table.names)], table, roles, family, missing, threads
-    )
+    reader, (rows,) = read_frame([formula], table, roles, family, missing, threads)
     return ReadData(reader, Dataset(rows), table)

@@ -58,7 +58,7 @@ def known_scale(fit: Solution, unit_scale: bool, settings: Settings) -> float | 
     scale = fit.equations.covariance.pinned_scale or (1.0 if unit_scale else None)
     if scale is None and settings.estimate == "reml" and not fit.equations.firth:
         sums = evaluate(fit.data, fit.equations, fit.coefficients, settings.threads, False)
-        return sums.squares / (fit.data.facts.n_rows - fit.basis.n_effective)
+        return sums.squares / (fit.data.facts.n_rows - fit.equations.n_parameters)
     return scale
 
 

@@ -32,10 +32,12 @@ from semigee._engine.outcome import Outcome
 from semigee.cov._by_level import LevelCovariances
 from semigee.cov._by_visit import MOST_VISITS, VisitVariances
 from semigee.cov._interface import Covariance
-from semigee.cov._serial import INDEPENDENT
+from semigee.cov._serial import ARMA11, INDEPENDENT, RsmCovariance
 from semigee.cov._visits import visit_of
 
 Estimator: TypeAlias = Callable[[Solution], CovarianceEstimate]
+
+_MIXED_DECAYS = (ARMA11.name, RsmCovariance.name)
 
 
 def estimator_for(
@@ -74,7 +76,9 @@ def goes_by_visit(
     ):
         return False
     # Several parameters of a decay can have several maxima, for which `Search` tries many starts.
-    is_simple = inner.is_tabled or (inner.state_space is None and len(inner.axes(facts, 1.0)) == 1)
+    is_simple = inner.is_tabled or (
+        inner.name not in _MIXED_DECAYS and len(inner.axes(facts, 1.0)) == 1
+    )
     is_wanted = inner.is_tabled or settings.estimate == "reml" or COV_BY in features
     return (
         is_simple

@@ -66,6 +66,7 @@ class Chooser:
         self.covariates = covariates
         self.settings = settings
         self.n_rows = pilot.data.facts.n_rows
+        self.n_absorbed = pilot.equations.effects.rank if pilot.equations.effects else 0
         self.traces: dict[str, Trace] = {}
         self.rivals: dict[str, list[Alternative]] = {}
 
@@ -161,7 +162,9 @@ class Chooser:
         by_reml = [name for name in asked if asked[name] == "reml"]
         self._cross_validate([name for name in asked if asked[name] == "cv"], weights)
         if by_reml:
-            self.traces |= Restricted(basis, self.n_rows).minimize(sums, by_reml, weights)
+            self.traces |= Restricted(basis, self.n_rows - self.n_absorbed).minimize(
+                sums, by_reml, weights
+            )
         penalty = np.asarray(basis.penalty(weights))
         # Where the data leave part of a surface to its penalties, none of them may drown in
         # rounding.

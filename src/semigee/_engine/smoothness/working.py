@@ -14,6 +14,7 @@ from semigee._base.families import LEAST_SQUARES
 from semigee._base.types import Floats
 from semigee._core.linalg import inverse
 from semigee._data.clustered.rows import Rows
+from semigee._engine.absorbing import project
 from semigee._engine.choosing import working_residuals
 from semigee._engine.estimating import Equations, Solution, Sums, evaluate
 from semigee._terms.basis import Basis
@@ -61,7 +62,11 @@ class WorkingProblem:
         self.data = pilot.data.derive(working_rows, pilot.equations, pilot.coefficients)
 
     def equations(self, basis: Basis) -> Equations:
-        return Equations(basis, LEAST_SQUARES, self.pilot.equations.covariance)
+        equations = Equations(basis, LEAST_SQUARES, self.pilot.equations.covariance)
+        if not basis.terms.absorbed:
+            return equations
+        # The intercept keeps the working response's mean, which the effects leave to it.
+        return project(self.data, equations, np.zeros(basis.width), self.threads).equations
 
     def sums(self, basis: Basis) -> Sums:
         return evaluate(

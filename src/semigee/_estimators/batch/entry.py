@@ -120,7 +120,7 @@ def gee_many(
         "subgroup": spec.covariance.subgroup,
     }
     reader, (rows,) = read_frame(
-        [parse(formula, table.names, with_response=False, with_offset=True)],
+        [parse(formula, table.names, with_response=False, with_offset=True, with_bar=True)],
         table,
         roles,
         spec.family,

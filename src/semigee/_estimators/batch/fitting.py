@@ -24,6 +24,7 @@ from semigee._core.batch import Fitted
 from semigee._core.solver import judge
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.terms import Terms
+from semigee._engine.absorbing import project
 from semigee._engine.covariance.estimation import method_for, require_slopes
 from semigee._engine.diagnosis import (
     explain_singularity,
@@ -33,9 +34,10 @@ from semigee._engine.diagnosis import (
 )
 from semigee._engine.estimating import Equations, Solution, Weighting, evaluate
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.levels import bias_notes, informative_rows
 from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.identify import initial_basis
-from semigee._estimators.arguments import starting_values
+from semigee._estimators.arguments import starting_values, term_features
 from semigee._estimators.batch.compiled import CompiledBatch
 from semigee._estimators.batch.prepared import Prepared
 from semigee._estimators.spline.fitting import sandwich_for, spline_model
@@ -73,7 +75,7 @@ class BatchFitter:
         self.covariance = spec.covariance.prepared(data.facts)
         self.weighting: Weighting = None if data.rows().sampling is None else "sampled"
         self.asked = replace(self.asked, weighting=self.weighting)
-        require_compatible(self.asked.features)
+        require_compatible(self.asked.features | term_features(prepared.basis.terms))
         self.first = prepared.first(settings)
         basis = self.first[0]
         if method_for(self.covariance, settings) == "mgv":
@@ -90,7 +92,8 @@ class BatchFitter:
         core = CompiledBatch(
             data, replace(self.asked, covariance=self.covariance), *self.first, coefficients
         )
-        self.core = core if core.applies and not (tests and basis.blocks) else None
+        is_plain = not (basis.terms.absorbed or (tests and basis.blocks))
+        self.core = core if core.applies and is_plain else None
 
     def _nulls(self, basis: Basis) -> Iterator[tuple[str, str]]:
         for term in basis.terms.smooths:
@@ -112,6 +115,10 @@ class BatchFitter:
         if not (self.names and self.variance.is_empirical) or self.variance.has_own_df:
             return notes
         equations = Equations(self.basis, LEAST_SQUARES, INDEPENDENT, weighting=self.weighting)
+        if self.basis.terms.absorbed:
+            data = data.derive(lambda rows: replace(rows, y=np.zeros(len(rows))))
+            equations = project(data, equations, np.zeros(width), 1, checks=True).equations
+            notes += bias_notes(data, self.basis.terms.absorbed[0], self.asked.family)
         information = evaluate(data, equations, np.zeros(width)).information
         design = Solution(
             data=data,
@@ -214,6 +221,7 @@ class BatchFitter:
 
     def _fitted(self, y: Floats) -> dict[str, Any]:
         reader, data = self.prepared.with_response(y, {}, self.asked.family, "drop", 1)
+        data = informative_rows(data, self.basis.terms, self.asked.family).data
         if data.facts.n_clusters < 2 or data.facts.n_rows <= self.basis.width:
             return {"status": Outcome.TOO_FEW_ROWS}
         try:
@@ -285,5 +293,5 @@ def _estimable_part(data: Dataset, basis: Basis) -> tuple[Dataset, Terms, set[st
     names = tuple(terms.names[k] for k in kept)
     rows = data.rows()
     x = np.ascontiguousarray(terms.matrix(rows.x, rows.covariates)[:, kept])
-    own = Terms(terms.intercept, names, {name: [k] for k, name in enumerate(names)}, terms.smooths)
+    own = replace(terms, names=names, spans={name: [k] for k, name in enumerate(names)}, coded=())
     return Dataset(replace(rows, x=x), data.facts), own, unknown

@@ -89,7 +89,8 @@ def weighted_for_dropout(
         ),
         staying=staying,
         planned=None if planned is None else Dataset(planned),
-        description=f"{left:.0%} left; {asked.level} weights from {kept.min():.3g} to {kept.max():.3g}"
+        description=f"{left:.0%} left; {asked.level} weights "
+        + f"from {kept.min():.3g} to {kept.max():.3g}"
         + f", {truncated} truncated" * bool(truncated),
     )
 

@@ -17,10 +17,11 @@ from semigee._engine.estimating import Solution
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.local.variance_function import VarianceFunction
 from semigee._engine.smoothness.route import fit_splines
-from semigee._estimators.arguments import starting_values
+from semigee._estimators.arguments import starting_values, term_features
 from semigee._estimators.spline.model import SplineModel
 from semigee._inference.variance.likelihood import LikelihoodSandwich, has_likelihood_df
 from semigee._inference.variance.sandwich import Refits, Sandwich
+from semigee._inference.variance.two_way import TwoWaySandwich
 from semigee._inference.variance.weighted import WeightedSandwich
 from semigee._terms.basis import Basis
 from semigee._terms.knots import SortedCovariates
@@ -42,7 +43,7 @@ def spline_model(
     spec = replace(spec, covariance=spec.covariance.prepared(data.facts))
     basis, covariates = first
     spec, weighted = with_weighting(spec, data)
-    require_compatible(spec.features)
+    require_compatible(spec.features | term_features(basis.terms))
     function = None
     if variance_bandwidth is not None:
         require_compatible({SMOOTH_VARIANCE, *spec.features})
@@ -62,15 +63,17 @@ def spline_model(
         covariates,
         None if start is None else partial(starting_values, start),
     )
+    sandwich = sandwich_for(spec, found.solution)
     return SplineModel(
         title=SPLINE_TITLE,
         reader=reader,
         data=data,
-        sandwich=sandwich_for(spec, found.solution),
+        sandwich=sandwich,
         notes=(
             *found.solution.notes,
             *(function.notes if function else ()),
             *spec.covariance.notes(),
+            *sandwich.notes,
         ),
         traces=found.traces,
         variance_function=function,
@@ -101,6 +104,8 @@ def with_weighting(spec: ModelSpec, data: Dataset) -> tuple[ModelSpec, Dataset]:
 
 
 def sandwich_for(spec: ModelSpec, solution: Solution, refits: Refits | None = None) -> Sandwich:
+    if spec.is_crossed:
+        return TwoWaySandwich.of(solution, spec.settings)
     if spec.weighting:
         return WeightedSandwich(solution, spec.settings, refits)
     if VISIT_VARIANCE in spec.features or has_likelihood_df(spec):

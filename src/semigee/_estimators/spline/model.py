@@ -28,10 +28,12 @@ PREDICTION_CELLS = 1 << 22
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SplineModel(FittedModel):
-    """`spec` is what a refit on another basis needs."""
+    """`spec` is what a refit on another basis needs. `level_limits` has the effects of absorbed
+    levels that were dropped, and 0 for the others."""
 
     spec: ModelSpec | None = None
     rivals: tuple[Alternative, ...] = ()
+    level_limits: Floats | None = None
 
     @cached_property
     def _reporting(self) -> Reporting:
@@ -79,17 +81,30 @@ class SplineModel(FittedModel):
             for block, span in zip(self.basis.blocks, self.basis.spans)
         ]
 
+    def level_effects(self) -> Floats:
+        effects = self.solution.equations.effects
+        if effects is None:
+            return super().level_effects()
+        values = effects.values(self.solution.coefficients)
+        return values if self.level_limits is None else values + self.level_limits
+
     def eta(self, rows: Rows) -> Floats:
         eta = self.basis.columns(rows).times(self.solution.coefficients)
+        if effects := self.solution.equations.effects:
+            with np.errstate(invalid="ignore"):
+                return eta + effects.shifted(rows, self.level_effects())
         return eta if rows.offset is None else eta + rows.offset
 
     def predictors(
         self, rows: Rows, among: Mapping[str, Floats] | None = None
     ) -> Iterator[Estimand]:
-        columns = self.basis.columns(rows)
+        columns = self.solution.equations.columns(rows)
         eta = self.eta(rows)
         others = (rival.basis.columns(rows).times(rival.coefficients) for rival in self.rivals)
-        allowance = self._allowance(eta if rows.offset is None else eta - rows.offset, others)
+        own_part = (
+            self.basis.columns(rows).times(self.solution.coefficients) if self.rivals else eta
+        )
+        allowance = self._allowance(own_part, others)
         for block in slices(len(rows), PREDICTION_CELLS // self.basis.width):
             own = None if allowance is None else allowance[block]
             yield Estimand(

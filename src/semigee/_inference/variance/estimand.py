@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from semigee._base.errors import InferenceWarning, UnsupportedError, warn
+from semigee._base.errors import UnsupportedError
 from semigee._base.types import Floats, Indices, indices
-from semigee._inference.variance.distributions import TestResult, critical_value, wald_pvalue
+from semigee._inference.variance.distributions import TestResult, critical_value
 from semigee._inference.variance.types import Sampling, VarianceType
 
 BAND_DRAWS = 10_000
@@ -170,10 +170,7 @@ class Estimand:
             return TestResult(
                 statistic, q, float(df), float(scipy.special.fdtrc(q, df, statistic / q))
             )
-        pvalue = float(wald_pvalue(statistic, q, bias, df))
+        df_denom, pvalue = self.source.pvalue(statistic, q, bias, df)
         if np.isnan(pvalue) and not quiet:
-            warn(
-                f"Too few clusters inform a test of {q} restrictions, so its p-value is NaN.",
-                InferenceWarning,
-            )
-        return TestResult(statistic, q, float(df - q + 1), pvalue)
+            self.source.report_no_test(q)
+        return TestResult(statistic, q, float(df_denom), pvalue)

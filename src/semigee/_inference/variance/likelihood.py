@@ -17,8 +17,8 @@ import numpy as np
 
 from semigee._base.capabilities import COV_BY, VISIT_VARIANCE
 from semigee._base.types import Floats, Indices
-from semigee._engine.covariance.curvature import curvature_of
 from semigee._engine.covariance.estimation import method_for
+from semigee._engine.curvature import curvature_of
 from semigee._engine.estimating import Solution
 from semigee._engine.fitting import ModelSpec
 from semigee._inference.variance.sandwich import Sandwich

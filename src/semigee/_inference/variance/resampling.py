@@ -88,7 +88,8 @@ def refitted(
     width = solution.basis.width
     operations = REFIT_PASSES * (len(rows) * (width + 10) ** 2 + width**3)
     # During a longer call of the core, Ctrl-C would not be felt.
-    if rows_of is None and type(spec) is ModelSpec and operations < TASK_OPERATIONS:
+    is_plain = rows_of is None and type(spec) is ModelSpec and not solution.equations.effects
+    if is_plain and operations < TASK_OPERATIONS:
         per_task = min(TASK_ROWS // len(rows), int(TASK_OPERATIONS / operations))
         return _refitted_in_core(method, solution, spec.settings, per_task)
 

@@ -21,6 +21,7 @@ from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Equations, Solution, evaluate
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.leverages import Leverages, inverse_root, walk_clusters
+from semigee._inference.variance.crossing import crossing_factors, with_crossing_columns
 from semigee._inference.variance.law import MOST_CONTRASTS, SandwichLaw
 from semigee._inference.variance.resampling import refitted, replicate_covariance
 from semigee._inference.variance.types import Proportions, Sampling, VarianceType
@@ -84,6 +85,16 @@ class Sandwich(Sampling):
         return type(self)(solution, self.settings)
 
     @cached_property
+    def _widened(self) -> Sandwich | None:
+        """For leverages, where absorbed factors cut across the clusters."""
+        wide = with_crossing_columns(self.solution, self.settings.threads)
+        return self.on(wide) if wide else None
+
+    def _leverages_from(self, variance: VarianceType) -> Sandwich | None:
+        needs_them = variance.power and not variance.refits and self.solution.equations.effects
+        return self._widened if needs_them else None
+
+    @cached_property
     def bread(self) -> Floats:
         with blas_for(self.solution.basis.width):
             return self.solution.equations.inverse(self.solution.penalized_information)
@@ -121,6 +132,9 @@ class Sandwich(Sampling):
     def covariance(self, variance: VarianceType) -> Floats:
         if variance.is_empirical and self.n_clusters == 1:
             return np.full_like(self.bread, np.nan)
+        if variance.name not in self.known and (wide := self._leverages_from(variance)):
+            own = slice(len(self.bread))
+            self.known[variance.name] = wide.covariance(variance)[own, own]
         with blas_for(len(self.bread) * (variance.name not in self.known)):
             return super().covariance(variance)
 
@@ -171,7 +185,9 @@ class Sandwich(Sampling):
         n = self.n_clusters
         solution.data.rows("The jackknife")
         one_step_is_exact = (
-            solution.equations.family.is_linear and not solution.posed.covariance.is_free
+            solution.equations.family.is_linear
+            and not solution.posed.covariance.is_free
+            and not crossing_factors(solution)
         )
         if one_step_is_exact or n > MANY_CLUSTERS or self.refits:
             sums = self._score_sums(1.0)
@@ -253,7 +269,9 @@ class Sandwich(Sampling):
             if None not in covered:
                 return np.array(covered).T
         self.solution.data.require_rows("This test")
-        found = self._walked_references(scaled, blocks, variance.power)
+        source = self._leverages_from(variance) or self
+        scaled = np.pad(scaled, ((0, 0), (0, len(source.bread) - len(self.bread))))
+        found = source._walked_references(scaled, blocks, variance.power)
         if len(self.references) < MOST_REFERENCES:
             self.references[key] = found
         return found
@@ -299,6 +317,7 @@ class Sandwich(Sampling):
             variance.is_empirical
             and self._needs_leverages(variance)
             and 0 < len(contrasts) <= MOST_CONTRASTS
+            and not self._leverages_from(variance)
         ):
             scaled = self._standardized(contrasts, indices([0, len(contrasts)]))
             self.laws[variance.name] = self._law(scaled, variance.power)

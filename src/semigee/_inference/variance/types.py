@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from semigee._base.capabilities import NOT_REML, conflict_in
-from semigee._base.errors import UnsupportedError
+from semigee._base.errors import InferenceWarning, UnsupportedError, warn
+from semigee._base.notes import Note
 from semigee._base.options import choice
 from semigee._base.types import Floats, Indices
-from semigee._inference.variance.distributions import TestResult
+from semigee._inference.variance.distributions import TestResult, wald_pvalue
 from semigee._inference.variance.resampling import replicate_covariance
 
 
@@ -56,6 +57,20 @@ class Sampling(ABC):
     ) -> TestResult | None:
         """For a distribution whose test is not Wald's on its covariance."""
         return None
+
+    def pvalue(self, statistic: float, q: int, bias: float, df: float) -> tuple[float, float]:
+        """The denominator's df and the p-value of a Wald statistic, given its `reference`."""
+        return df - q + 1, float(wald_pvalue(statistic, q, bias, df))
+
+    def report_no_test(self, q: int) -> None:
+        warn(
+            f"Too few clusters inform a test of {q} restrictions, so its p-value is NaN.",
+            InferenceWarning,
+        )
+
+    @property
+    def notes(self) -> list[Note]:
+        return []
 
     def reference(self, contrasts: Floats, blocks: Indices, variance: VarianceType) -> Floats:
         """For each block of contrasts: the sandwich's expectation over the truth, and its df.

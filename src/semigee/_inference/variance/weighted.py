@@ -62,7 +62,7 @@ def _sides(
     ):
         part = rows.take_clusters(np.arange(first, last, dtype=np.int64))
         at = equations.row_values(part, coefficients)
-        columns = at.slope[:, None] * equations.basis.columns(part).dense(0, len(part))
+        columns = at.slope[:, None] * equations.columns(part).dense(0, len(part))
         weights = np.asarray(part.sampling)
         seen = np.flatnonzero(weights)
         observed = replace(part.layout.keep(seen), origin=part.layout.origin)

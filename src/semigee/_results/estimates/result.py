@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,16 +16,13 @@ from semigee._inference.margins.request import Asked
 from semigee._inference.variance.estimand import Estimand
 from semigee._inference.variance.pooling import missing_information
 from semigee._inference.variance.types import VarianceType
-from semigee._results.coefficient_table import parts_of
 from semigee._results.estimates.contrasts import SIGNS, contrasted
 from semigee._results.estimates.plots import draw_estimates, draw_rows, needs_rows
 from semigee._results.estimates.table import (
     EstimateTable,
-    coefficient_table,
     marginal_table,
     pooled,
 )
-from semigee._results.fit.state import FitState, model_of
 from semigee._results.inference import WaldTest, wald_test
 from semigee._results.report import Section, Summary, labelled, p_value, report
 
@@ -284,38 +280,3 @@ def _independent_rows(estimand: Estimand, variance: VarianceType) -> Indices:
 
 def estimates_for(model: FittedModel, variance: VarianceType, **asked: Any) -> Estimates:
     return Estimates(marginal_table(model, Asked(**asked), variance))
-
-
-def pool(results: Iterable[Any]) -> Estimates:
-    """Combines the analyses of multiply imputed data sets, by Rubin's rules.
-
-    The result has Barnard and Rubin's degrees of freedom, and its joint tests are the D1 of Li,
-    Raghunathan and Rubin. Ratios are pooled on the log scale, and means over a grid on the link's.
-
-    Parameters
-    ----------
-    results
-        Two or more fits, or `Estimates` with the same rows. Of a fit, the coefficients are pooled.
-        Pool curves as `marginal_means`, since each imputation has its own knots or penalty.
-
-    Examples
-    --------
-    >>> rng = np.random.default_rng(0)
-    >>> imputed = [data.assign(y=data.y + (data.visit == 3) * rng.normal(size=400)) for _ in range(5)]
-    >>> pooled = sg.pool([sg.gee("y ~ x + treated", each, groups="id") for each in imputed])
-    >>> list(pooled.tidy().columns)
-    ['term', 'estimate', 'se', 'df', 'lower', 'upper', 'pvalue', 'fmi']
-    """
-    tables = []
-    given = results if isinstance(results, Iterable) else [results]
-    for each in given.values() if isinstance(given, Mapping) else given:
-        if not isinstance(each, Estimates | FitState):
-            raise OptionError(
-                f"pool takes a list of fits or of Estimates, not of {type(each).__name__}."
-            )
-        tables.append(
-            table_of(each)
-            if isinstance(each, Estimates)
-            else coefficient_table(model_of(each), parts_of(each)[3])
-        )
-    return Estimates(pooled(tables))

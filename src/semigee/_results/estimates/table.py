@@ -102,7 +102,7 @@ class EstimateTable:
 
     def compared_values(self) -> dict[str, Array]:
         """For a contrast of a number or a date, the values that its labels spell out."""
-        found = {}
+        found: dict[str, Any] = {}
         for (name, key), places in zip(self.keys.items(), self.places().values()):
             if key.pairs is not None:
                 found |= zip((f"{name}_value", f"{name}_reference"), key.pairs[:, places])

@@ -48,6 +48,8 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing):
         and no correlation if the working covariance is right.
     llf, aic, bic : float
         Of a Gaussian fit with `estimate="ql"` or `"reml"`, or with nothing to estimate.
+    absorbed : pandas.DataFrame
+        The `effect` of each `level` of each absorbed `factor`, centred within the factor.
     dropout : Fit
         With `dropout=`, the model of staying.
     full_params : pandas.Series
@@ -90,6 +92,7 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing):
             f"covariance: {name}": text for name, text in described_parameters(self.cov).items()
         }
         facts["scale"] = self.scale
+        facts |= {f"absorbed: {each.name}": "yes" for each in self._model.basis.terms.absorbed}
         with contextlib.suppress(UnsupportedError):
             found = criteria(self._model, None, variance)
             facts |= {"QIC": f"{found.qic:.1f}", "CIC": f"{found.cic:.2f}"}

@@ -7,10 +7,13 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import numpy as np
+
 from semigee._base.errors import InferenceWarning, UnavailableError, UnsupportedError, warn
 from semigee._base.families import Family
 from semigee._base.types import Floats, read_only
 from semigee._data.columns.table import is_dask
+from semigee._data.formula.encoding import Encoder
 from semigee._inference.criteria import gaussian_criteria
 from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.estimand import Estimand
@@ -46,11 +49,18 @@ class FitState(Coefficients):
     _rows: dict[str, Floats]
     _build: Callable[[], FittedModel]
 
-    def __init__(self, model: FittedModel, table: Floats | None = None) -> None:
+    def __init__(
+        self, model: FittedModel, table: Floats | None = None, listed: list[str] | None = None
+    ) -> None:
         super().__init__(
             model.title, model.basis.names, model.coefficients(), read_variance(model.settings.se)
         )
-        self._set(_model=model, _rows={}, _early=table)
+        self._set(_model=model, _rows={}, _early=table, _listed=listed)
+
+    @cached_property
+    def _light(self) -> FittedModel:
+        """A model with the same fitted values, which may be at hand before this fit's own."""
+        return self._model
 
     @cached_property
     def _model(self) -> FittedModel:
@@ -77,19 +87,19 @@ class FitState(Coefficients):
 
     @property
     def scale(self) -> float:
-        return float(self._model.solution.scale)
+        return float(self._light.solution.scale)
 
     @property
     def cov(self) -> Structure:
-        return structure_of(self._model.covariance.correlation_part)
+        return structure_of(self._light.covariance.correlation_part)
 
     @property
     def family(self) -> Family:
-        return self._model.family.family
+        return self._light.family.family
 
     @property
     def converged(self) -> bool:
-        return bool(self._model.solution.converged)
+        return bool(self._light.solution.converged)
 
     @property
     def n_iter(self) -> int:
@@ -97,11 +107,11 @@ class FitState(Coefficients):
 
     @property
     def nobs(self) -> int:
-        return self._model.data.facts.n_rows
+        return self._light.data.facts.n_rows
 
     @property
     def n_groups(self) -> int:
-        return self._model.data.facts.n_clusters
+        return self._light.data.facts.n_clusters
 
     @property
     def knots(self) -> dict[str, Floats]:
@@ -122,6 +132,23 @@ class FitState(Coefficients):
     @property
     def bandwidth(self) -> float | None:
         return self._model.bandwidth
+
+    @attribute
+    def absorbed(self) -> pd.DataFrame:
+        model = self._model
+        effects = model.level_effects()
+        factors = model.basis.terms.absorbed
+        levels = cast(Encoder, model.encoder).absorbed_levels
+        table = {
+            "factor": np.repeat(
+                [each.name for each in factors], [each.n_levels for each in factors]
+            ),
+            "level": np.fromiter(
+                (level for each in factors for level in levels[each.name]), object
+            ),
+            "effect": effects,
+        }
+        return labelled(table, range(len(effects)), list(table))
 
     @property
     def variance_bandwidth(self) -> float | None:
@@ -152,7 +179,7 @@ class FitState(Coefficients):
         }
 
     def _by_row(self, which: str) -> Floats:
-        model = self._model
+        model = self._light
         known = self._rows
         if model.categories and which == "mean":
             return read_only(prediction.predict(model, None, "response", None, "linear").to_numpy())
@@ -193,14 +220,22 @@ def model_of(fit: FitState) -> FittedModel:
     return fit._model
 
 
-def early_table_of(fit: FitState) -> Floats | None:
-    return fit._early
+def stored_parts(fit: FitState) -> dict[str, Any]:
+    """The arguments that make this fit again."""
+    return {"model": fit._model, "table": fit._early, "listed": fit._listed}
 
 
 def deferred(
-    cls: type[Result], title: str, names: list[str], table: Floats, build: Callable[[], FittedModel]
+    cls: type[Result],
+    title: str,
+    names: list[str],
+    table: Floats,
+    build: Callable[[], FittedModel],
+    light: FittedModel | None = None,
 ) -> Result:
     """A fit that has its estimates and robust errors, and builds its model when that is needed."""
     fit = object.__new__(cls)
     fit._set(_title=title, _names=names, _variance=ROBUST, _rows={}, _early=table, _build=build)
+    if light:
+        fit._set(_light=light)
     return fit
