@@ -285,7 +285,7 @@ for call in [
     gee("y ~ s(t, max_knots=100000)", groups="pairs"),
     gee("y ~ s(t, by=C(pairs))", groups="pairs"),
     gee("y ~ s(t, knots=500, by=C(wide))", groups="pairs"),
-    gee("y ~ C(row)", groups="pairs"),
+    gee("y ~ C(row)", groups="pairs", cov="exchangeable"),
     gee("y ~ C(g):C(wide)", groups="pairs"),
     lambda: sg.mean_covariance("y ~ 1", d, groups="two", time="t", threads=1),
     lambda: sg.Design(np.zeros((5, n)), np.arange(5)),
@@ -306,5 +306,5 @@ for call in [
 def test_two_spellings_of_a_label_are_one_level(estimator, twins):
     spelled = np.where(CLEAN.arm == "a", np.where(CLEAN.index % 2, *twins), "other")
     with pytest.warns(sg.DataWarning, match="taken as one"):
-        fit = fit_any(estimator, CLEAN.assign(arm=spelled), "y ~ arm")
+        fit = fit_any(estimator, CLEAN.assign(arm=spelled), "y ~ x + arm")
     assert sum(name.startswith("arm") for name in fit.names) == 1

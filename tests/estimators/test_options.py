@@ -37,6 +37,7 @@ CHANGES = {
     "variance": ({}, "smooth"),
     "variance_bandwidth": ({}, 0.5),
     "cov_by": ({"cov": "exchangeable"}, DATA.id.to_numpy() % 2),
+    "crossed_groups": ({}, "visit"),
     "folds": ({"chosen": True}, 3),
     "seed": (BOOT, 1),
     "n_boot": (BOOT, 6),

@@ -93,7 +93,7 @@ def test_joint_forecasts_cover_with_few_subjects(n):
 def test_a_long_tail_does_not_set_the_bandwidth():
     for seed in range(6):
         data, options = designs.skewed(np.random.default_rng(seed))
-        fit = sg.profile_kernel("y ~ x + trt + s(t)", data, **options)
+        fit = sg.profile_kernel("y ~ x + trt + s(t)", data, bandwidth="cv", **options)
         assert fit.bandwidth < np.ptp(data.t.quantile([0.25, 0.75]))
         assert "long tail" in str(fit.summary())
 

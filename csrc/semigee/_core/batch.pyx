@@ -25,7 +25,7 @@ from .solver cimport (
 )
 from .subset cimport Subset, new_subset
 from .vector cimport LANES, vec
-from .whiten cimport KALMAN, TRIANGULAR
+from .whiten cimport KALMAN, TRIANGULAR, hold_correlation
 
 
 cdef struct Facts:
@@ -33,11 +33,12 @@ cdef struct Facts:
     double at_boundary, settled
 
 
-# Those facts by response, and then by response and contrast.
+# Those facts by response, and then by response and contrast. `working` has the variances under the
+# working model, for a plain sandwich with no penalty that was asked for its df.
 Fitted = namedtuple(
     "Fitted",
     "status n_iter n_rows n_clusters scale correlation alternating dispersion at_boundary "
-    "settled estimates variances df",
+    "settled estimates variances df working",
 )
 
 
@@ -101,7 +102,7 @@ cdef class ManyFits:
     cdef Slot[LANES] slots
     cdef int64_t n_contrasts
     cdef double power, lowest, highest
-    cdef bint has_design
+    cdef bint has_design, with_working
     cdef double* design
     cdef const double* contrasts
     cdef double* work
@@ -129,6 +130,7 @@ cdef class ManyFits:
             self.slots[lane].solver = <void*> solver
         require(power == 0 or not model.weighting, "the plain sandwich for weights on one side")
         self.power, self.n_contrasts = power, len(contrasts)
+        self.with_working = with_df and power == 0
         if power > 0:
             blocks = np.arange(self.n_contrasts + 1 if with_df else 1, dtype=np.int64)
             self.corrector = Corrector(width, power, blocks)
@@ -143,10 +145,11 @@ cdef class ManyFits:
                          const double[:, ::1] pilots not None):
         """Gives each response of a linear model the weight that REML finds at its pilot.
 
-        A pilot is a correlation, whether that alternates, and the leading coefficients.
+        A pilot is a correlation, whether that alternates, a design effect, and the leading
+        coefficients.
         """
         cdef int64_t lane, width = self.problem.model.matrix.width
-        require(search.width == width and 2 <= pilots.shape[1] <= width + 2, "a matching search")
+        require(search.width == width and 3 <= pilots.shape[1] <= width + 3, "a matching search")
         self.search, self.ddof, self.pilots = search, ddof, pilots
         for lane in range(1 if self.lanes is None else LANES):
             self.slots[lane].penalty = self.arena.doubles(width, width)
@@ -200,8 +203,8 @@ cdef class ManyFits:
         solver.restart(0, NULL)
         solver.point.mode, solver.point.correlation = SCORING, pilot[0]
         solver.point.alternating = pilot[1] != 0
-        memcpy(coefficients_of(solver.point), pilot + 2,
-               (self.pilots.shape[1] - 2) * sizeof(double))
+        memcpy(coefficients_of(solver.point), pilot + 3,
+               (self.pilots.shape[1] - 3) * sizeof(double))
 
     cdef bint penalize(self, Solver solver, Slot* slot) noexcept nogil:
         """From the sums at the pilot."""
@@ -212,7 +215,11 @@ cdef class ManyFits:
         cdef int64_t n = solver.width
         if not self.search.prepare(sums, solver.ld, unit):
             return False
+        cdef double df = self.search.df
+        cdef double absent = self.problem.model.matrix.n_rows - slot.model.matrix.n_rows
+        self.search.df = max(df - absent, 1.0) / self.pilots[slot.response, 2]
         weight = self.search.minimize(unit, scores)
+        self.search.df = df
         memset(penalty, 0, n * n * sizeof(double))
         self.search.add_penalty(weight, penalty + self.search.first * (n + 1), n)
         slot.n_effective = self.search.edf(weight)
@@ -270,10 +277,10 @@ cdef class ManyFits:
             own.alternating, own.dispersion = solver.point.alternating, solver.point.dispersion
             own.at_boundary = solver.at_boundary
             self.contrast(solver, &slot.model, &self.tables[0, k, 0], &self.tables[1, k, 0],
-                          &self.tables[2, k, 0])
+                          &self.tables[2, k, 0], &self.tables[3, k, 0])
 
     cdef void contrast(self, Solver solver, const Model* model, double* estimates,
-                       double* variances, double* df) noexcept nogil:
+                       double* variances, double* df, double* working) noexcept nogil:
         cdef int64_t k, n = solver.width, ld = solver.ld
         cdef double* meat = matrix_of(solver.sums, ld, 1)
         cdef double* row = self.work + ld
@@ -296,6 +303,8 @@ cdef class ManyFits:
             else:
                 vec.combine(n, row, 1, meat, ld, self.work)
             variances[k] = dot(n, self.work, row)
+            if self.with_working:
+                working[k] = solver.scale * dot(n, row, self.contrasts + k * n)
             if self.power < 0 and solver.penalty != NULL:
                 solve_upper(n, solver.factor, ld, row)
                 variances[k] -= solver.scale * quadratic(n, solver.penalty, n, row)
@@ -314,7 +323,7 @@ cdef class ManyFits:
         if start is not None:
             point = read_point(arena, &self.problem.model, start)
         self.facts = facts = np.full((n, sizeof(Facts) // sizeof(double)), NAN)
-        self.tables = tables = np.full((3, n, self.n_contrasts), NAN)
+        self.tables = tables = np.full((4, n, self.n_contrasts), NAN)
         with nogil:
             for k in range(n):
                 slot = self.slots + waiting
@@ -338,3 +347,44 @@ cdef class ManyFits:
                     self.fit(self.slots, waiting, point)
                     waiting = 0
         return Fitted(*facts.T, *tables)
+
+    def held_sums(self, const double[:, ::1] responses not None, const double[:, ::1] held not None,
+                  bint sets_correlation, bint sets_dispersion):
+        """Solves for each response under a covariance of its own, which is not estimated again.
+
+        A row of `held` is a correlation, whether that alternates, and a dispersion. The result
+        has, at each solution, the information beside the score, and the meat; NaN if it failed.
+        """
+        cdef Solver solver = <Solver> self.slots[0].solver
+        cdef Model* model = &self.slots[0].model
+        cdef int64_t k, i, m, n = solver.width, ld = solver.ld
+        cdef double* source
+        require(0 < responses.shape[1] == self.problem.model.matrix.n_rows, "whole responses")
+        require(held.shape[0] == responses.shape[0] and held.shape[1] == 3, "a covariance for each")
+        require(not (self.problem.model.free_correlation or self.problem.model.free_dispersion),
+                "a fixed covariance")
+        result = np.full((2, responses.shape[0], n, n + 1), NAN)
+        cdef double[:, :, :, ::1] out = result
+        with nogil:
+            for k in range(responses.shape[0]):
+                if self.admit(model, &responses[k, 0]) != CONVERGED:
+                    continue
+                if sets_correlation:
+                    hold_correlation(&model.whitening, held[k, 0], held[k, 1] != 0)
+                if sets_dispersion:
+                    model.family.shape = held[k, 2]
+                solver.max_size = model.whitening.max_size
+                solver.restart(model.average, NULL)
+                solver.run(self.tile, model)
+                if solver.status != CONVERGED:
+                    continue
+                if not is_linear(&model.family):
+                    solver.point.knows_information, solver.point.wants_meat = False, True
+                    accumulate(self.tile, model, solver.point, 0, model.whitening.n_clusters,
+                               solver.sums)
+                for m in range(2):
+                    source = matrix_of(solver.sums, ld, m)
+                    mirror(n, source, ld)
+                    for i in range(n):
+                        memcpy(&out[m, k, i, 0], source + i * ld, (n + 1) * sizeof(double))
+        return result

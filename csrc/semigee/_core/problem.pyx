@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 from .arena cimport allow_interrupt, require
 from .columns cimport Columns, add_coded, gather_uncoded, uncoded, write_rows
 from .family cimport is_linear, link_of, pearson_rows, read_family, start_mean
 from .vector cimport padded, vec
-from .whiten cimport AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, Whitener, whiten, whiten_work
+from .whiten cimport (
+    AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, Whitener, hold_correlation, whiten, whiten_work,
+)
 
 
 cdef class Problem:
@@ -178,10 +179,7 @@ cdef class Tile:
         if model.free_dispersion:
             self.model.family.shape = point.dispersion
         if model.free_correlation:
-            w.rho = w.decay = point.correlation
-            w.alternating = point.alternating != 0
-            if point.correlation == (0 if w.kind == EXCHANGEABLE else INFINITY):
-                w.kind = INDEPENDENT
+            hold_correlation(w, point.correlation, point.alternating != 0)
 
     cdef void leave_out_codes(self, const Matrix* whole) noexcept nogil:
         """After `begin`: the coded columns will count in the predictor, but not be written."""

@@ -32,16 +32,16 @@ cdef struct Bins:
     double[BINS] weights
 
 
-cdef void gather(int64_t n, const double* a, int64_t stride, Bins* bins_out) noexcept nogil:
+cdef void gather(int64_t n, const double* a, Bins* bins_out) noexcept nogil:
     """Bins the weights, and scales them to a sum of squares of 1."""
     cdef int64_t j, b
     cdef double largest = 1e-300, total = 0, value
     for j in range(n):
-        largest = max(largest, fabs(a[j * stride]))
+        largest = max(largest, fabs(a[j]))
     for b in range(BINS):
         bins_out.counts[b] = bins_out.weights[b] = 0
     for j in range(n):
-        value = a[j * stride] / largest
+        value = a[j] / largest
         b = min(max(<int64_t> ((value + 1) * (BINS // 2)), 0), BINS - 1)
         bins_out.counts[b] += 1
         bins_out.weights[b] += value * value
@@ -105,13 +105,14 @@ def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added 
                  const double[:, :, ::1] tables not None, const double[::1] kurtosis not None):
     """Two-sided p-values for whitened columns, from which the fit's own have been taken out.
 
+    `added` has a row for each such column.
     `direction` has length 1 in each cluster, along its whitened ones. There the residuals have the
     sd `cluster_sd`, and otherwise the variance `within`. `tables` and `kurtosis` are those of the
     clusters' standardized residuals, and then of the rows'.
     """
-    cdef int64_t i, j, c, k = added.shape[1], n = starts.shape[0] - 1, size = tables.shape[1]
+    cdef int64_t i, j, c, k = added.shape[0], n = starts.shape[0] - 1, size = tables.shape[1]
     check_starts(starts)
-    require(starts[n] == added.shape[0] == direction.shape[0] == residuals.shape[0], "whole rows")
+    require(starts[n] == added.shape[1] == direction.shape[0] == residuals.shape[0], "whole rows")
     require(cluster_sd.shape[0] == n > 0 and k > 0, "an sd for each cluster, and a column")
     require(tables.shape[0] == kurtosis.shape[0] == 2 and size > 1 and tables.shape[2] == 3,
             "two tables")
@@ -130,9 +131,9 @@ def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added 
             for i in range(n):
                 own = along = squares = 0
                 for j in range(starts[i], starts[i + 1]):
-                    own += added[j, c] * residuals[j]
-                    along += added[j, c] * direction[j]
-                    squares += added[j, c] * added[j, c]
+                    own += added[c, j] * residuals[j]
+                    along += added[c, j] * direction[j]
+                    squares += added[c, j] * added[c, j]
                 weights[i] = along * cluster_sd[i]
                 variance = weights[i] * weights[i] + within * (squares - along * along)
                 score, length = score + own, length + squares
@@ -146,9 +147,9 @@ def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added 
             factor = variance_factor(variance / pooled,
                                      sqrt(fourth * max(kurtosis[by_row] - 1, 2.0)) / pooled)
             if by_row:
-                gather(starts[n], &added[0, c], k, &bins)
+                gather(starts[n], &added[c, 0], &bins)
             else:
-                gather(n, weights, 1, &bins)
+                gather(n, weights, &bins)
             score /= sqrt(pooled * factor)
             out[c] = min(beyond(&bins, &tables[by_row, 0, 0], size, score)
                          + beyond(&bins, &tables[by_row, 0, 0], size, -score), 1.0)

@@ -1,3 +1,4 @@
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
 from .arena cimport Arena
@@ -47,3 +48,11 @@ cdef inline double gap_before(const Whitening* w, int64_t row) noexcept nogil:
 
 cdef inline bint is_odd_gap(const Whitening* w, double gap) noexcept nogil:
     return w.step > 0 and <int64_t> (gap / w.step + 0.5) & 1
+
+
+cdef inline void hold_correlation(Whitening* w, double value, bint alternating) noexcept nogil:
+    """Sets the one parameter of an exchangeable or autoregressive correlation."""
+    w.rho = w.decay = value
+    w.alternating = alternating
+    if value == (0 if w.kind == EXCHANGEABLE else INFINITY):
+        w.kind = INDEPENDENT

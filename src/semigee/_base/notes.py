@@ -158,6 +158,25 @@ KINDS: dict[str, tuple[type[SemigeeWarning] | None, str]] = {
         "A few clusters carry most of the information on {name!r}: about as much as {support:.0f} "
         "equal ones. These standard errors then run small: try se='kc'.",
     ),
+    "many correlations": (
+        None,
+        "The unstructured correlation has {count} parameters for {n_clusters} clusters. These "
+        "standard errors do not allow for their estimation, and run small. Use a structure with "
+        "fewer, such as cov='ar1'{or_kr}.",
+    ),
+    "feedback": (
+        None,
+        "Under independence {name!r} would be about {other:.4g}, which is further from {own:.4g} "
+        "than chance allows. A working correlation gives a biased estimate if a covariate follows "
+        "earlier responses, or has another effect between clusters than within them. "
+        "cov='independence' does not.",
+    ),
+    "informative size": (
+        None,
+        "The size of a cluster seems to be related to its responses. {name!r} is about "
+        "{by_row:.4g} for the average row, and {by_cluster:.4g} for the average cluster. For the "
+        "first use cov='independence', and for the second add sampling_weights of 1 / size.",
+    ),
     "far tail": (
         InferenceWarning,
         "The {n_clusters} clusters give {names} only about {support:.0f} effective degrees of "
@@ -216,6 +235,11 @@ KINDS: dict[str, tuple[type[SemigeeWarning] | None, str]] = {
         BandwidthWarning,
         "{count} kernel window{plural} on {name!r} had too few rows or no finite local fit, and "
         "had to be widened. A larger {keyword} avoids this.",
+    ),
+    "log scale": (
+        None,
+        "{name} is skewed, so it was smoothed on a logarithmic scale. The bandwidth is that at "
+        "{centre:.4g}, and grows along the tail. bandwidth='cv' has one width everywhere.",
     ),
     "long tail": (
         None,

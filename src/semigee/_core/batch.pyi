@@ -25,6 +25,7 @@ class Fitted(NamedTuple):
     estimates: Floats
     variances: Floats
     df: Floats
+    working: Floats
 
 class ManyFits:
     def __init__(
@@ -39,3 +40,6 @@ class ManyFits:
     def choose_penalties(self, search: PenaltySearch, ddof: float, pilots: Floats) -> None: ...
     def estimate_arma(self, arma: ArmaSearch) -> None: ...
     def fit_all(self, responses: Floats, start: Floats | None = None) -> Fitted: ...
+    def held_sums(
+        self, responses: Floats, held: Floats, sets_correlation: bool, sets_dispersion: bool
+    ) -> Floats: ...

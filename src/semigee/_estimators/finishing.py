@@ -10,6 +10,7 @@ from semigee._base.notes import announce
 from semigee._base.options import flag
 from semigee._base.types import indices
 from semigee._inference.advice import cluster_notes, data_notes, lone_cluster_notes
+from semigee._inference.assumptions import assumption_notes
 from semigee._inference.fitted import FittedModel
 from semigee._inference.margins.population import fitted_extents
 from semigee._inference.score_tests import smooth_tests
@@ -43,6 +44,7 @@ def _find_what_needs_rows(model: FittedModel, variance: VarianceType) -> None:
     """So that the summary, the tests and the curves outlive the rows, or the Dask client."""
     coefficients = model.coefficients()
     model.effective_clusters()
+    assumption_notes(model)
     if model.reader.encoding:
         fitted_extents(model)
     width = coefficients.contrast.shape[1]

@@ -17,6 +17,7 @@ from semigee._core.solver import judge
 from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Solution, count_events
 from semigee._engine.outcome import Outcome
+from semigee._inference.assumptions import assumption_notes
 from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.estimand import RANK_TOLERANCE
 from semigee._inference.variance.types import VarianceType
@@ -26,6 +27,13 @@ FEW_CLUSTERS = 50
 FEW_EFFECTIVE = 30
 # Below this many, a batch warns of every coefficient.
 VERY_FEW_CLUSTERS = 15
+# Among this many responses, p-values are read near .001. With this many effective clusters, the
+# plain sandwich gives twice as many there as it should.
+MANY_RESPONSES = 100
+TAIL_EFFECTIVE = 50
+# An unstructured correlation costs intervals two points of coverage at about this many clusters for
+# each visit.
+CLUSTERS_PER_VISIT = 12
 # Tests of a smooth need about this many of the rarer outcome.
 FEW_EVENTS = 50
 # By the simulation of separation in bench/trials.py.
@@ -73,6 +81,30 @@ def cluster_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
 
 def advice(model: FittedModel, variance: VarianceType) -> list[Note]:
     """For the summary."""
+    return [
+        *(_unstructured_notes(model, variance) or _sandwich_notes(model, variance)),
+        *assumption_notes(model),
+    ]
+
+
+def _unstructured_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
+    """No sandwich allows for the estimated correlations, so none is advised."""
+    spec = model.request
+    covariance = model.covariance.by_level(1.0)[0][1].correlation_part
+    correlation = covariance.params.get("correlation")
+    if covariance.name != "unstructured" or correlation is None or variance.name == "kr":
+        return []
+    n_clusters = model.data.facts.n_clusters
+    is_given = spec is not None and not spec.covariance.is_free
+    if is_given or len(correlation) < 5 or n_clusters >= CLUSTERS_PER_VISIT * len(correlation):
+        return []
+    or_kr = ", or ask for se='kr'" * model.allows("se='kr'")
+    count = len(correlation) * (len(correlation) - 1) // 2
+    warned = [each for each in cluster_notes(model, variance) if each.category]
+    return [*warned, note("many correlations", count=count, n_clusters=n_clusters, or_kr=or_kr)]
+
+
+def _sandwich_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
     notes = cluster_notes(model, variance)
     if model.solution.equations.firth:
         advised = next(name for name in ADVISED_WITH_FIRTH if model.allows(f"se={name!r}"))
@@ -160,10 +192,11 @@ def data_notes(model: FittedModel) -> Iterator[Note]:
 
 
 def tail_notes(
-    names: Sequence[str], support: Floats, n_clusters: int, has_scan: bool
+    names: Sequence[str], support: Floats, n_clusters: int, has_scan: bool, n_responses: int
 ) -> list[Note]:
     """For many fits, whose smallest p-values are the ones that count."""
     least = FEW_EFFECTIVE if n_clusters < VERY_FEW_CLUSTERS else min(FEW_EFFECTIVE, n_clusters / 8)
+    least = TAIL_EFFECTIVE if n_responses >= MANY_RESPONSES else least
     weak = [k for k in np.argsort(support) if support[k] < least]
     if not weak:
         return []

@@ -69,7 +69,7 @@ class FittedModel(ABC):
 
     `tests`, `support`, `extents` and `hypotheses` keep what was found from the rows, and outlive
     them: the smooths' tests, the coefficients' effective clusters, the inputs' ranges and means,
-    and what `anova` tests of each linear term.
+    and what `anova` tests of each linear term. `findings` keeps the checks of assumptions.
     """
 
     title: str
@@ -84,6 +84,7 @@ class FittedModel(ABC):
     support: list[Floats] = field(default_factory=list)
     extents: dict[str, Any] = field(default_factory=dict)
     hypotheses: dict[str, Floats] = field(default_factory=dict)
+    findings: dict[str, list[Note]] = field(default_factory=dict)
     staying: FittedModel | None = None
     planned: Dataset | None = None
     description: str = ""

@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 import contextlib
-import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from semigee._base.errors import DataError
+from semigee._base.errors import DataError, DataWarning, warn
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
-from semigee._base.types import TINY, Floats, indices
+from semigee._base.types import Floats, Indices, indices
 from semigee._core.scan import added_sums
-from semigee._core.tails import tail_pvalues
-from semigee._data.columns.table import as_matrix
+from semigee._data.clustered.rows import Layout
+from semigee._data.columns.table import as_matrix, is_dask
+from semigee._data.reading.roles import array_role
 from semigee._engine.estimating import Solution
 from semigee._inference.fitted import FittedModel
-from semigee._inference.variance.distributions import wald_pvalue
+from semigee._inference.tails import Tails
 from semigee._inference.variance.types import VarianceType
+from semigee._terms.effects import written_out
 
 SCAN_CELLS = 1 << 21
 SCAN_COLUMNS = 64
+# Candidates are read this many cells at a time, so that a file or a Dask array is read in long
+# runs.
+SLAB_CELLS = 1 << 24
 # Below this statistic the p-value is far from any level, and chi-squared serves.
 TAIL = 2.0
-# The points of a table of the cumulant generating function, and the most values behind it.
-TABLE_POINTS = 256
-TABLE_VALUES = 128
 
 
 class Scanned(NamedTuple):
@@ -35,101 +37,175 @@ class Scanned(NamedTuple):
     estimate: Floats
 
 
-def cumulant_table(values: Floats) -> Floats:
-    """For tails.pyx, of standardized values. Close ones are merged, which spares the extremes."""
-    slots = indices((values - values.min()) * (TABLE_VALUES / max(float(np.ptp(values)), TINY)))
-    counts = np.bincount(slots)
-    points = np.bincount(slots, values)[counts > 0] / counts[counts > 0]
-    shares = counts[counts > 0] / len(values)
-    points /= math.sqrt(shares @ points**2) or 1.0
-    place = np.linspace(-1, 1, TABLE_POINTS).clip(-0.999, 0.999)
-    t = 2 * place / (1 - np.abs(place))
-    top = np.where(t > 0, points[-1], points[0])
-    tilted = np.exp(t[:, None] * (points - top[:, None]))
-    total, first, second = (tilted @ (shares * points**power) for power in range(3))
-    mean = first / total
-    return np.column_stack([(np.log(total) + t * top) / t**2, mean / t, second / total - mean**2])
+class AddedSums(NamedTuple):
+    """With U the fit's whitened columns, g an added one, and s and t their cluster scores: U'g and
+    the sum of s t, each with a column for each candidate; then g'g, and the sums of t and t^2."""
+
+    cross: Floats
+    mixed: Floats
+    length: Floats
+    score: Floats
+    squares: Floats
 
 
-def _standardized(values: Floats) -> Floats:
-    return (values - values.mean()) / (values.std() or 1.0)
+class ByRow:
+    """Candidates that have a value for each row of the fit's input."""
 
+    def __init__(self, solution: Solution, n_given: int) -> None:
+        self.solution = solution
+        self.rows = solution.data.rows("scan")
+        self.problem = solution.equations.problem(self.rows)
+        self.point = self.problem.point(solution.coefficients)
+        self.scores = self.problem.cluster_scores(solution.coefficients)
+        self.slope = solution.by_row().slope
+        self.whitener = solution.equations.covariance.whitener(self.rows.layout)
+        self.width = min(SCAN_COLUMNS, SCAN_CELLS // len(self.rows))
+        self._check(n_given)
 
-class Tails:
-    """The empirical distribution of a fit's residuals, by cluster and by row."""
-
-    def __init__(self, solution: Solution) -> None:
-        rows = solution.data.rows()
-        at = solution.by_row()
-        self.layout = rows.layout
-        self.slope = at.slope
-        self.columns = solution.basis.columns(rows)
-        self.whitener = solution.equations.covariance.whitener(rows.layout)
-        firsts = rows.layout.starts[:-1]
-        ones, self.residuals = self.whitener.apply(np.column_stack([at.slope, at.pearson])).T.copy()
-        information = np.maximum(np.add.reduceat(ones**2, firsts), TINY)
-        self.direction = ones / np.repeat(np.sqrt(information), rows.layout.sizes)
-        along = np.add.reduceat(self.direction * self.residuals, firsts)
-        # A correlation that the working one leaves out adds variance in step with the information.
-        relative = information / information.mean()
-        weights = 1 / (1 + relative)
-        both, _ = scipy.optimize.nnls(
-            np.column_stack([weights, weights * relative]), weights * along**2
-        )
-        variances = np.maximum(both[0] + both[1] * relative, 1e-3 * np.mean(along**2) + TINY)
-        inflation = len(along) / max(len(along) - solution.basis.linear.width, 1)
-        self.cluster_sd = np.sqrt(variances * np.mean(along**2 / variances) * inflation)
-        free = max(len(rows) - len(along) - solution.basis.n_effective, 1)
-        self.within = max(float(np.square(self.residuals).sum() - np.square(along).sum()), 0) / free
-        samples = _standardized(along / np.sqrt(variances)), _standardized(self.residuals)
-        self.tables = np.array([cumulant_table(values) for values in samples])
-        self.kurtosis = np.array([np.mean(np.square(values**2)) for values in samples])
-        self.blocks = slices(len(rows), SCAN_CELLS // solution.basis.width)
-        self.dense = self.columns.dense(0, len(rows)) if len(self.blocks) == 1 else None
-
-    def pvalues(self, added: Floats, slopes: Floats) -> Floats:
-        """`slopes` regress the added columns on the fit's own."""
-        for block in self.blocks:
-            dense = (
-                self.columns.dense(block.start, block.stop) if self.dense is None else self.dense
+    def _check(self, n_given: int) -> None:
+        if n_given != self.rows.n_input:
+            raise DataError(
+                f"G has {n_given} rows, but the fit was given {self.rows.n_input}. If G has a row "
+                "for each cluster, give their ids as groups=."
             )
-            added[block] -= dense @ slopes
-        added *= self.slope[:, None]
-        return tail_pvalues(
-            self.layout.starts,
-            self.whitener.apply(added),
-            self.direction,
-            self.residuals,
-            self.cluster_sd,
-            self.within,
-            self.tables,
-            self.kurtosis,
+
+    def _whitened(self, values: Floats) -> Floats:
+        return self.whitener.apply(values * self.slope[:, None])
+
+    def read(self, block: Any) -> Floats:
+        block, _ = as_matrix(
+            "G", np.ma.filled(block.astype(float), np.nan) if np.ma.isMA(block) else block
         )
+        positions = self.rows.positions
+        added = np.array(block if positions is None else block[positions], float, order="C")
+        if self.solution.basis.linear.intercept:
+            added -= added[0].copy()
+        return added
+
+    def sums(self, added: Floats) -> AddedSums:
+        matrices, totals = added_sums(self.problem, self.point, added)
+        return AddedSums(*matrices, *totals)
+
+    def adjusted(self, added: Floats, slopes: Floats) -> Floats:
+        """A row for each whitened candidate, less its regression on the fit's own columns."""
+        added = np.ascontiguousarray(added)
+        for block, columns in written_out(self.solution.basis, self.rows):
+            added[block] -= columns @ slopes
+        return np.ascontiguousarray(self._whitened(added).T)
 
 
-def scan(model: FittedModel, candidates: Any, variance: VarianceType) -> Scanned:
+class ByCluster(ByRow):
+    """Candidates that have one value for each cluster. Their sums are then matrix products."""
+
+    def __init__(self, solution: Solution, n_given: int, groups: Any) -> None:
+        super().__init__(solution, n_given)
+        layout = self.rows.layout
+        self.order = _rows_of_clusters(layout, groups, n_given)
+        self.width = min(SCAN_COLUMNS, SCAN_CELLS // layout.n_clusters)
+        # Whether it has seen whole numbers that are negative so often that they seem to be values.
+        self.is_doubtful = False
+        ones = self._whitened(np.ones((len(self.rows), 1)))
+        pearson = self.whitener.apply(solution.by_row().pearson[:, None].copy())
+        self.columns = np.ascontiguousarray(
+            self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows))).T
+        )
+        self.ones = ones.ravel()
+        firsts = layout.starts[:-1]
+        own = np.add.reduceat(self.ones * pearson.ravel(), firsts)
+        self.loadings = np.vstack(
+            [np.add.reduceat(self.columns * self.ones, firsts, axis=1), self.scores.T * own, own]
+        )
+        self.square_loadings = np.array([np.add.reduceat(self.ones**2, firsts), own**2])
+
+    def _check(self, n_given: int) -> None:
+        """Its rows are matched by id."""
+
+    def read(self, block: Any) -> Floats:
+        """A missing call gets the candidate's mean, and so adds nothing to its score."""
+        absent = np.ma.getmask(block)
+        block, _ = as_matrix("G", np.ma.getdata(block))
+        if self.order is not None:
+            block = block[self.order]
+            absent = absent if absent is np.ma.nomask else absent[self.order]
+        added = block.astype(float, order="K")
+        if block.dtype == np.int8 and block.min() < 0:
+            absent = absent | (block < 0)
+            self.is_doubtful |= bool(np.mean(block == -1) > 0.25)
+        elif block.dtype.kind == "f" and np.isnan(added.sum()):
+            absent = absent | np.isnan(added)
+        if absent is not np.ma.nomask:
+            added[absent] = 0
+            np.copyto(added, added.sum(axis=0) / (~absent).sum(axis=0), where=absent)
+        if self.solution.basis.linear.intercept and block.dtype.itemsize > 1:
+            added -= added[0].copy()
+        return added
+
+    def sums(self, added: Floats) -> AddedSums:
+        width = self.solution.basis.width
+        linear = self.loadings @ added
+        length, squares = self.square_loadings @ np.square(added)
+        return AddedSums(linear[:width], linear[width:-1], length, linear[-1], squares)
+
+    def adjusted(self, added: Floats, slopes: Floats) -> Floats:
+        found = np.repeat(added.T, self.rows.layout.sizes, axis=1)
+        found *= self.ones
+        found -= slopes.T @ self.columns
+        return np.ascontiguousarray(found)
+
+
+def _rows_of_clusters(layout: Layout, groups: Any, n_given: int) -> Indices | None:
+    """The row of G for each of the fit's clusters; None if they are in that order already."""
+    import pandas as pd
+
+    column = array_role("groups", groups, n_given, None)
+    if len(column) != n_given or column.missing is not None:
+        raise DataError(
+            f"groups needs an id, and none missing, for each of the {n_given} rows of G."
+        )
+    given = pd.Index(column.labels(), tupleize_cols=False)
+    if given.has_duplicates:
+        twice = given[given.duplicated()].tolist()[0]
+        raise DataError(f"groups has the id {twice!r} twice, but G needs one row for each cluster.")
+    order = given.get_indexer(pd.Index(layout.ids, tupleize_cols=False))
+    if (order < 0).any():
+        raise DataError(
+            f"groups lacks {np.count_nonzero(order < 0)} of the fit's clusters, such as "
+            f"{layout.label(np.argmin(order))}. Its own ids are like {given[:1].tolist()[0]!r}. "
+            "Fit the clusters that G has."
+        )
+    return None if np.array_equal(order, np.arange(n_given)) else indices(order)
+
+
+def _slabs(candidates: Any, width: int) -> Iterator[list[Any]]:
+    """Blocks of this many columns. Only one slab of them is in memory at once."""
+    n_rows, n_columns = candidates.shape
+    for columns in slices(
+        n_columns, max(SLAB_CELLS // (n_rows * max(width, 1)), 1) * max(width, 1)
+    ):
+        slab = candidates[:, columns]
+        slab = slab.compute() if is_dask(slab) else slab
+        slab = slab.toarray() if hasattr(slab, "toarray") else slab
+        slab = slab if np.ma.isMA(slab) else np.asarray(slab)
+        yield [slab[:, part] for part in slices(slab.shape[1], width)]
+
+
+def scan(
+    model: FittedModel, candidates: Any, variance: VarianceType, groups: Any = None
+) -> Scanned:
     """NaN for a column that cannot be tested."""
     solution = model.spline_solution("scan")
     settings = model.settings
     model.require("scan()")
-    rows = solution.data.rows("scan")
-    if len(candidates) != rows.n_input:
-        raise DataError(f"G has {len(candidates)} rows, but the fit was given {rows.n_input}.")
-    problem = solution.equations.problem(rows)
+    n_given, n_candidates = candidates.shape
+    null = ByRow(solution, n_given) if groups is None else ByCluster(solution, n_given, groups)
     bread = model.sandwich.bread
-    point = problem.point(solution.coefficients)
     tails = Tails(solution) if variance.is_empirical else None
-    total_score = problem.cluster_scores(solution.coefficients).sum(axis=0)
+    total_score = null.scores.sum(axis=0)
 
-    def test(columns: slice) -> Floats:
-        block, _ = as_matrix("G", np.asarray(candidates[:, columns]))
-        added = np.array(
-            block if rows.positions is None else block[rows.positions], float, order="C"
-        )
+    def test(block: Any) -> Floats:
         with np.errstate(all="ignore"):
-            if solution.basis.linear.intercept:
-                added -= added[0].copy()
-            (cross, mixed), (length, score, squares) = added_sums(problem, point, added)
+            added = null.read(block)
+            cross, mixed, length, score, squares = null.sums(added)
             slopes = bread @ cross
             own = length - np.einsum("pk,pk->k", cross, slopes)
             # Under a penalty the fit's own score is not zero, and balances the penalty exactly.
@@ -141,15 +217,21 @@ def scan(model: FittedModel, candidates: Any, variance: VarianceType) -> Scanned
             chosen = robust if variance.is_empirical else working
             testable = (own > 1e-10 * length) & (chosen > 0)
             statistic = score**2 / chosen
-            pvalues = wald_pvalue(statistic, 1, 1.0, np.inf)
+            pvalues = scipy.special.erfc(np.sqrt(statistic / 2))
             far = np.flatnonzero(testable & (score**2 > TAIL * np.minimum(robust, working)))
             if tails and len(far):
-                pvalues[far] = tails.pvalues(added.take(far, axis=1), slopes[:, far])
+                pvalues[far] = tails.pvalues(null.adjusted(added[:, far], slopes[:, far]))
             return np.where(testable, [statistic, pvalues, score / own], np.nan)
 
-    parts = slices(candidates.shape[1], min(SCAN_COLUMNS, SCAN_CELLS // len(rows)))
-    with ONE_BLAS_THREAD if len(parts) > 4 else contextlib.nullcontext():
-        done = with_progress(
-            in_order(test, parts, settings.threads), "scan", len(parts), settings.progress
+    count = -(-n_candidates // max(null.width, 1))
+    with ONE_BLAS_THREAD if count > 4 else contextlib.nullcontext():
+        slabs = _slabs(candidates, null.width)
+        done = (each for slab in slabs for each in in_order(test, slab, settings.threads))
+        parts = list(with_progress(done, "scan", count, settings.progress))
+    if isinstance(null, ByCluster) and null.is_doubtful:
+        warn(
+            "In an int8 matrix a negative value is a missing call, and many here are -1. If the "
+            "codes are -1, 0 and 1, add 1 to them.",
+            DataWarning,
         )
-        return Scanned(*np.concatenate([np.empty((3, 0)), *done], axis=1))
+    return Scanned(*np.concatenate([np.empty((3, 0)), *parts], axis=1))

@@ -18,18 +18,20 @@ from scipy.linalg import null_space
 
 from semigee._base.errors import CollinearityError, DataError, OptionError
 from semigee._base.threads import slices
-from semigee._base.types import Floats
-from semigee._data.clustered.dataset import ClusterFacts
+from semigee._base.types import Floats, Indices
+from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
-from semigee._engine.estimating import Equations, Solution, evaluate
+from semigee._engine.estimating import Equations, Solution, Sums, count_events, evaluate
+from semigee._engine.leverages import inverse_root
+from semigee._engine.smoothness.reml import penalty_units
 from semigee._inference.fitted import FittedModel
 from semigee._inference.margins.population import Extent, extent_of, joined
-from semigee._inference.variance.distributions import TestResult, score_result
+from semigee._inference.variance.distributions import TestResult, score_pvalue
 from semigee._inference.variance.estimand import RANK_TOLERANCE, Estimand
 from semigee._inference.variance.sandwich import Sandwich
 from semigee._inference.variance.types import ROBUST, VarianceType
-from semigee._terms.basis import Reporting, modifiers_of
+from semigee._terms.basis import Basis, Reporting, modifiers_of
 from semigee._terms.knots import rule_count
 
 # By the name of the term, and of the null.
@@ -37,6 +39,16 @@ SmoothTests: TypeAlias = dict[tuple[str, str], TestResult]
 
 # A test has at most one restriction for this many clusters, if fewer knots can see to that.
 CLUSTERS_PER_RESTRICTION = 12
+# But a cubic is blind to most shapes, so it has this many knots if there are two clusters for each.
+FEWEST_KNOTS = 3
+# Below this many events for each restriction, the sandwich is blended with the working variance.
+EVENTS_PER_RESTRICTION = 40
+# Two smooths are related if some curve of one has this squared correlation with one of the other,
+# beyond what chance gives.
+RELATED = 0.15
+# The weight of a related smooth, in units of its information. With none at all, it could often
+# imitate the tested one, whose test would be blind.
+LIGHT_BESIDE = 0.015
 
 
 def label_of(term: str, null: str) -> str:
@@ -77,6 +89,10 @@ def knots_to_test(term: SmoothTerm, facts: ClusterFacts) -> int:
         - term.options.degree
         + 1
     )
+    least = min(
+        FEWEST_KNOTS, facts.n_clusters // (2 * len(term.levels or "1")) - term.options.degree
+    )
+    affordable = max(affordable, least)
     return max(min(rule_count(facts.n_rows), term.options.max_knots, affordable), 0)
 
 
@@ -93,21 +109,76 @@ def _mean_multiplier(model: FittedModel, term: SmoothTerm) -> float:
     return float(np.mean(extent.centres(False)))
 
 
-def _term_tests(
-    model: FittedModel, term: SmoothTerm, variance: VarianceType, method: str
-) -> Iterator[tuple[str, TestResult]]:
+def _relation(gram: Floats, one: Indices, other: Indices) -> float:
+    """The largest squared canonical correlation of two sets of columns."""
+    roots = [inverse_root(np.ascontiguousarray(gram[np.ix_(each, each)])) for each in (one, other)]
+    crossed = roots[0].T @ gram[np.ix_(one, other)] @ roots[1]
+    return float(np.linalg.norm(crossed, 2) ** 2) if np.isfinite(crossed).all() else 1.0
+
+
+def _unshrunk_beside(model: FittedModel, term: SmoothTerm, basis: Basis) -> Basis:
+    """With the automatic penalties of related smooths made light.
+
+    What a penalty takes from one smooth is otherwise credited to the one that is tested.
+    """
+    fitted = model.solution.basis
+    others = {
+        name: span
+        for name, block, span, _ in fitted.roughness()
+        if name in basis.penalties
+        and block.spec.term.name != term.name
+        and block.spec.term.options.is_automatic
+    }
+    if not others or fitted is not model.basis:
+        return basis
+    information = model.solution.information
+    units = penalty_units(fitted, information)
+    light = {
+        name: min(LIGHT_BESIDE * units[name], weight) for name, weight in fitted.penalties.items()
+    }
+    gram = information + np.asarray(fitted.penalty(light))
+    p = fitted.linear.width
+    gram = gram - gram[:, :p] @ np.linalg.solve(gram[:p, :p], gram[:p])
+    places = np.arange(fitted.width)
+    own = np.concatenate([places[fitted.spans[k]] for k in fitted.blocks_of(term)])
+    n_rows = min(model.data.facts.n_rows, 4 * count_events(model.solution.data, model.family))
+    lightened = {}
+    added = 0.0
+    for name, span in others.items():
+        chance = (len(own) ** 0.5 + len(places[span]) ** 0.5) ** 2 / model.data.facts.n_rows
+        is_affordable = n_rows > 8 * (basis.n_effective + added + len(places[span]))
+        if is_affordable and _relation(gram, own, places[span]) > RELATED + chance:
+            lightened[name] = light[name]
+            added += len(places[span])
+    return replace(basis, penalties=basis.penalties | lightened) if lightened else basis
+
+
+def blends(term: SmoothTerm) -> bool:
+    """Whether its test leans on the working variance when events are few."""
+    return term.options.is_automatic or term.options.knots == "auto"
+
+
+def nulls_of(model: FittedModel, term: SmoothTerm) -> tuple[Dataset, Basis, dict[str, Floats]]:
+    """The rows and the basis on which a smooth is tested, and the restrictions of each null."""
     data, basis = model.tested_on(term, knots_to_test(term, model.data.facts))
+    basis = _unshrunk_beside(model, term, basis)
     by_means = {
         each.name: _mean_multiplier(model, each) for each in modifiers_of(term, basis.terms)
     }
-    for null, given in (
-        Reporting.of(basis, data, model.settings.threads).nulls(term, by_means).items()
-    ):
-        rows = _orthonormal(given)
+    nulls = Reporting.of(basis, data, model.settings.threads).nulls(term, by_means)
+    return data, basis, {null: _orthonormal(rows) for null, rows in nulls.items()}
+
+
+def _term_tests(
+    model: FittedModel, term: SmoothTerm, variance: VarianceType, method: str
+) -> Iterator[tuple[str, TestResult]]:
+    data, basis, nulls = nulls_of(model, term)
+    events = count_events(data, model.family) if blends(term) and not model.categories else math.inf
+    for null, rows in nulls.items():
         try:
             if method == "score":
                 at_null = replace(model.refitted(data, basis, rows), scale=model.solution.scale)
-                yield null, score_test(at_null, rows, variance, model.sandwich)
+                yield null, score_test(at_null, rows, variance, model.sandwich, events)
             else:
                 sandwich = (
                     model.sandwich
@@ -129,11 +200,14 @@ def _orthonormal(rows: Floats) -> Floats:
 
 
 def score_test(
-    at_null: Solution, restrictions: Floats, variance: VarianceType, sandwich: Sandwich
+    at_null: Solution,
+    restrictions: Floats,
+    variance: VarianceType,
+    sandwich: Sandwich,
+    events: float = math.inf,
 ) -> TestResult:
     """Of R beta = 0, at the solution under that restriction (Boos, On generalized score tests)."""
-    q = len(restrictions)
-    n = sandwich.n_clusters
+
     beta = at_null.coefficients
     bread = (
         at_null.equations.inverse(at_null.penalized_information)
@@ -142,25 +216,54 @@ def score_test(
     )
     sums = evaluate(at_null.data, at_null.equations, beta, sandwich.settings.threads, bread=bread)
     penalty = np.zeros_like(sums.information) if at_null.penalty is None else at_null.penalty
-    loadings = restrictions @ at_null.equations.inverse(sums.information + penalty)
-    covariance = (
-        loadings
-        @ (
-            sandwich.meat_at(at_null.data, at_null.equations, beta, sums.meat)
-            if variance.is_empirical
-            else at_null.scale * sums.information
-        )
-        @ loadings.T
+    meat = (
+        sandwich.meat_at(at_null.data, at_null.equations, beta, sums.meat)
+        if variance.is_empirical
+        else at_null.scale * sums.information
     )
-    sizes = np.sqrt(np.abs(covariance.diagonal()))
-    if not (np.isfinite(sizes).all() and sizes.all()) or (variance.is_empirical and q >= n):
-        return TestResult(math.nan, q, math.nan, math.nan)
-    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
-    score = vectors.T @ (loadings @ (sums.score - penalty @ beta) / sizes)
+    found = score_statistics(
+        (restrictions @ at_null.equations.inverse(sums.information + penalty))[None],
+        Sums(sums.information[None], (sums.score - penalty @ beta)[None], 0.0, meat[None]),
+        np.array([sandwich.n_clusters if variance.is_empirical else np.inf]),
+        np.array(
+            [math.inf if at_null.equations.weighting or not variance.is_empirical else events]
+        ),
+    )
+    statistic, q, df, pvalue = found[0].tolist()
+    return TestResult(statistic, int(q), df, pvalue)
+
+
+def score_statistics(loadings: Floats, sums: Sums, n_clusters: Floats, events: Floats) -> Floats:
+    """A row of the fields of `TestResult` for each of a stack of tests.
+
+    `loadings` are the restrictions times the bread. A model-based test has infinite clusters. A
+    robust statistic cannot exceed their number, and for normal scores its share of that has a beta
+    distribution.
+    """
+    q = loadings.shape[1]
+    transposed = loadings.transpose(0, 2, 1)
+    covariance = loadings @ sums.meat @ transposed
+    is_valid = np.isfinite(covariance).all(axis=(1, 2)) & (q < n_clusters)
+    share = 1 - events / (EVENTS_PER_RESTRICTION * q)
+    if (rare := is_valid & (share > 0)).any():
+        # Where a stretch of the covariate happens to have no events, the sandwich sees no variance.
+        working = (loadings @ sums.information @ transposed)[rare]
+        inflation = np.trace(np.linalg.pinv(working) @ covariance[rare], axis1=1, axis2=2) / q
+        target = np.maximum(inflation, 1)[:, None, None] * working
+        covariance[rare] += share[rare, None, None] * (target - covariance[rare])
+    sizes = np.sqrt(np.abs(covariance.diagonal(axis1=1, axis2=2)))
+    is_valid &= sizes.all(axis=1)
+    sizes[~is_valid] = 1
+    covariance[~is_valid] = np.eye(q)
+    values, vectors = np.linalg.eigh(covariance / sizes[:, None] / sizes[:, :, None])
+    score = np.einsum("rqk,rq->rk", vectors, np.einsum("rqp,rp->rq", loadings, sums.score) / sizes)
     kept = values > RANK_TOLERANCE
-    statistic = float(np.sum(score[kept] ** 2 / values[kept]))
-    q = int(kept.sum())
-    return score_result(statistic, q, n if variance.is_empirical else None)
+    statistic = np.where(
+        is_valid, (kept * score**2 / np.where(kept, values, 1)).sum(axis=1), np.nan
+    )
+    rank = kept.sum(axis=1)
+    df = np.where(is_valid, n_clusters - rank, np.nan)
+    return np.column_stack([statistic, rank, df, score_pvalue(statistic, rank, n_clusters)])
 
 
 def nested_test(small: FittedModel, large: FittedModel, variance: VarianceType) -> TestResult:
@@ -211,4 +314,5 @@ def nested_test(small: FittedModel, large: FittedModel, variance: VarianceType) 
     if variance.is_empirical and q >= inner.layout.n_clusters:
         raise DataError(f"There are too few clusters to test {q} restrictions.")
     statistic = float(score @ np.linalg.solve(covariance, score))
-    return score_result(statistic, q, inner.layout.n_clusters if variance.adjusts(q) else None)
+    n = inner.layout.n_clusters if variance.adjusts(q) else math.inf
+    return TestResult(statistic, q, n - q, float(score_pvalue(statistic, q, n)))

@@ -44,7 +44,7 @@ class Batch(_ReadOnly):
         The exchangeable or AR(1) `rho` and the negative binomial `alpha`; NaN for other models.
     at_boundary
         Whether a covariance parameter was kept at the edge of its range.
-    tests, test_statistics, test_pvalues
+    tests, test_statistics, test_df, test_pvalues
         With `tests=True`: the smooths' hypotheses as `anova` labels them, and their results.
 
     Examples
@@ -72,6 +72,7 @@ class Batch(_ReadOnly):
     tests: tuple[str, ...]
     test_statistics: Floats
     test_pvalues: Floats
+    test_df: Floats | None = None
 
     def tidy(self) -> pd.DataFrame:
         """A frame with a row for each response and coefficient. It takes no parameters.
@@ -94,6 +95,26 @@ class Batch(_ReadOnly):
 
     def __repr__(self) -> str:
         return f"<Batch of {len(self.status)} fits, {np.count_nonzero(self.status)} failed>"
+
+
+def with_tests(batch: Batch) -> pd.DataFrame:
+    """Its tidy frame, with a row for each test after each response's coefficients."""
+    import pandas as pd
+
+    count = len(batch.status)
+    terms = [*batch.names, *batch.tests]
+    none = np.full_like(batch.test_pvalues, np.nan)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        columns = {
+            "estimate": (batch.params, none),
+            "se": (batch.bse, none),
+            "statistic": (batch.params / batch.bse, batch.test_statistics),
+            "df": (batch.df, np.asarray(batch.test_df)),
+            "pvalue": (batch.pvalues, batch.test_pvalues),
+        }
+    table = {"response": np.repeat(np.arange(count), len(terms)), "term": np.tile(terms, count)}
+    table |= {name: np.hstack(parts).ravel() for name, parts in columns.items()}
+    return pd.DataFrame(table | {"status": np.repeat(np.array(STATUSES)[batch.status], len(terms))})
 
 
 @dataclass(frozen=True, eq=False, repr=False)

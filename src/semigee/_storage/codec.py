@@ -31,6 +31,7 @@ from semigee._engine.choosing import Trace
 from semigee._engine.estimating import Curvature, Equations, Solution
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.local.problem import LocalProblem, NodeFit, Window
+from semigee._engine.local.scale import LogScale
 from semigee._engine.local.variance_function import VarianceFunction
 from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.chooser import Alternative
@@ -244,6 +245,7 @@ BY_FIELDS: dict[str, type] = {
     "categorical refits": SpecRefits,
     "visit sandwich": LikelihoodSandwich,
     "curvature": Curvature,
+    "log scale": LogScale,
     "absorbed factor": Absorbed,
     "absorbed effects": Effects,
     "two-way sandwich": TwoWaySandwich,

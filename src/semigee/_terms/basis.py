@@ -12,6 +12,7 @@ from semigee._base import limits
 from semigee._base.types import Floats
 from semigee._core.columns import Columns
 from semigee._core.linalg import smallest_pivot
+from semigee._core.splines import first_unsupported
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm, Terms
@@ -42,6 +43,7 @@ class Basis:
 
     `counts` has the knots of each term for which they are cross-validated. `penalties` has the
     weights that are known so far, and `edf` the effective number of coefficients under them.
+    `design_effects` has, for a penalty, the variance of what it shrinks over the working model's.
     """
 
     terms: Terms
@@ -50,6 +52,7 @@ class Basis:
     counts: dict[str, int] = field(default_factory=dict)
     penalties: dict[str, float] = field(default_factory=dict)
     edf: float | None = None
+    design_effects: dict[str, float] = field(default_factory=dict)
     spans: list[slice] = field(init=False)
     width: int = field(init=False)
 
@@ -147,6 +150,16 @@ class Basis:
             total[span, span] += weights.get(name, 0.0) * matrix
         return total
 
+    def prior(self, penalty: Floats) -> Floats:
+        """The penalty in the units of the working model, for the variance of the smoothing bias."""
+        if not self.design_effects:
+            return penalty
+        weights = {
+            name: weight * self.design_effects.get(name, 1.0)
+            for name, weight in self.penalties.items()
+        }
+        return np.pad(np.asarray(self.penalty(weights)), (0, len(penalty) - self.width))
+
     def with_counts(
         self, counts: Mapping[str, int], covariates: SortedCovariates, guarded: bool = False
     ) -> Basis:
@@ -165,6 +178,7 @@ class Basis:
             blocks=blocks,
             counts={name: counts.get(name, count) for name, count in self.counts.items()},
             penalties=penalties,
+            design_effects=self.design_effects,
         ).with_edf_of(self)
 
     def through_values(self, term: SmoothTerm, covariates: SortedCovariates) -> Basis:
@@ -202,6 +216,9 @@ def _curve_block(spec: BlockSpec, covariates: SortedCovariates, knots: Knots) ->
         degree = term.options.degree
     elif knots.guarded:
         vector, degree = guarded_knots(term, values, own, knots.count, spec.name)
+        if covariates.isolates and term.options.knots == "auto" and own.shores:
+            wider = np.sort(np.append(vector, [each for each in own.shores if each not in vector]))
+            vector = wider if first_unsupported(wider, degree, own.values) < 0 else vector
     else:
         vector, degree = supported_knots(
             term, values, own, knots.count, term.options.degree, spec.name

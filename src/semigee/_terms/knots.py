@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -50,6 +51,23 @@ class SortedValues:
         ends = self.quantiles(round(1 / OUTLYING_SHARE) - 1)
         reach = FAR_OUT * (upper - lower)
         return min(lower - reach, ends[0]), max(upper + reach, ends[-1])
+
+    @cached_property
+    def shores(self) -> list[float]:
+        """The last values of the bulk, on each side where far more than a gap parts it from the
+        outlying ones, as it does from codes for missing values."""
+        first = int(self.values.searchsorted(self.bulk[0]))
+        last = int(self.values.searchsorted(self.bulk[1], "right")) - 1
+        low, high = self.values.item(first), self.values.item(last)
+        beside = (
+            self.values.item(max(first - 1, 0)),
+            self.values.item(min(last + 1, len(self.values) - 1)),
+        )
+        return [
+            end
+            for end, other in zip((low, high), beside)
+            if abs(other - end) > (high - low) / 4 > 0
+        ]
 
     @cached_property
     def support(self) -> tuple[Floats, Floats] | None:
@@ -112,11 +130,21 @@ def sorted_values(data: Dataset, term: SmoothTerm, level: int | None = None) -> 
 
 
 class SortedCovariates:
-    """Sorts each covariate of a dataset once, when it is first needed."""
+    """Sorts each covariate of a dataset once, when it is first needed.
+
+    If it `isolates`, automatic knots give far outlying values a piece of the curve to themselves.
+    """
 
     def __init__(self, data: Dataset) -> None:
         self.data = data
+        self.isolates = False
         self._known = dict[tuple[str, float | None], SortedValues]()
+
+    def isolating(self) -> SortedCovariates:
+        """Only for a response whose mean has no edge, at which such a piece would run away."""
+        found = copy.copy(self)
+        found.isolates = True
+        return found
 
     def of(self, term: SmoothTerm, level: int | None = None) -> SortedValues:
         key = (term.covariate, term.options.period) if level is None else (term.name, level)

@@ -375,7 +375,7 @@ class RsmCovariance(Covariance):
 
     @property
     def shares(self) -> list[float]:
-        return [(value or 0.0) / self.total for value in self.components.values()]
+        return [(value or 0.0) / (self.total or 1.0) for value in self.components.values()]
 
     def check(self, facts: ClusterFacts) -> None:
         if self.noise == 0 and facts.gaps.tied:

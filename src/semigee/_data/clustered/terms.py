@@ -24,7 +24,8 @@ class SmoothOptions:
 
     `penalty` is a number, "reml" or "cv". None is REML unless the call gives folds. A `placement`
     of None follows from the penalty. A surface has options for each of its `margins`, and `is_pure`
-    if it leaves out their main effects.
+    if it leaves out their main effects. A penalized term `is_automatic` if neither its knots nor
+    its penalty were given. Only then is plain REML departed from.
     """
 
     function: str = "s"
@@ -40,6 +41,7 @@ class SmoothOptions:
     natural: bool = False
     margins: tuple[SmoothOptions, ...] = ()
     is_pure: bool = False
+    is_automatic: bool = False
 
 
 @dataclass(frozen=True)

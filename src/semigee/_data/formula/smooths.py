@@ -57,7 +57,13 @@ def _curve_options(function: str, given: Mapping[str, Any]) -> SmoothOptions:
         penalized=penalized,
         penalty=read_penalty(given.get("penalty")),
         order=whole("order", given.get("order", 2), 1, degree + 1),
+        is_automatic=penalized and _leaves_smoothness(given),
     )
+
+
+def _leaves_smoothness(given: Mapping[str, Any]) -> bool:
+    knots = given.get("knots", "auto")
+    return isinstance(knots, str) and knots == "auto" and given.get("penalty") is None
 
 
 def read_penalty(penalty: Any) -> float | str | None:
@@ -118,6 +124,7 @@ def _surface_options(function: str, given: Mapping[str, Any]) -> SmoothOptions:
         penalized=True,
         margins=tuple(margins),
         is_pure=function == "ti",
+        is_automatic=_leaves_smoothness(given),
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from semigee._engine.diagnosis import explain_singularity, first_dependent
 from semigee._engine.estimating import Solution, Sums, count_events
 from semigee._engine.smoothness.cross_validation import CrossValidation
 from semigee._engine.smoothness.reml import Restricted, penalty_units
+from semigee._engine.smoothness.safeguards import fewest_knots
 from semigee._engine.smoothness.working import WorkingProblem
 from semigee._terms.basis import Basis
 from semigee._terms.knots import SortedCovariates
@@ -59,8 +61,15 @@ class Chooser:
     """One round of choices on one working problem. `basis` is the choice so far."""
 
     def __init__(
-        self, pilot: Solution, basis: Basis, covariates: SortedCovariates, settings: Settings
+        self,
+        pilot: Solution,
+        basis: Basis,
+        covariates: SortedCovariates,
+        settings: Settings,
+        heaviest: Mapping[str, float],
     ) -> None:
+        """No weight will exceed its entry of `heaviest`, in units of its block's information."""
+        self.heaviest = heaviest
         self.working = WorkingProblem(pilot, settings.threads)
         self.basis = basis
         self.covariates = covariates
@@ -114,11 +123,14 @@ class Chooser:
             counts = with_progress(range(n_counts), term.name, n_counts, self.settings.progress)
             found = [tried(term.name, count) for count in counts]
             scores = np.array([score for score, _, _ in found])
-            best = first_best(scores)
+            usable = np.flatnonzero(np.isfinite(scores))
+            fewest = fewest_knots(self.working.data, term, [found[k][1:] for k in usable])
+            fewest = int(usable[fewest]) if fewest else 0
+            best = fewest + first_best(scores[fewest:])
             unchanged = unchanged + 1 if best == self.basis.counts[term.name] else 1
             self.basis = found[best][1]
             self.traces[term.name] = Trace("knots", np.arange(n_counts), scores, best)
-            self.rivals[term.name] = self._knot_rivals(term, found, best)
+            self.rivals[term.name] = self._knot_rivals(term, found[fewest:], best - fewest)
             if unchanged >= len(terms):
                 break
 
@@ -165,6 +177,7 @@ class Chooser:
             self.traces |= Restricted(basis, self.n_rows - self.n_absorbed).minimize(
                 sums, by_reml, weights
             )
+        held = self._hold(weights, penalty_units(basis, sums.information)) if self.heaviest else []
         penalty = np.asarray(basis.penalty(weights))
         # Where the data leave part of a surface to its penalties, none of them may drown in
         # rounding.
@@ -187,7 +200,16 @@ class Chooser:
         edf = float(np.sum(inverse(sums.information + penalty) * sums.information))
         self.basis = replace(basis, penalties=weights, edf=edf)
         for name in by_reml:
-            self.rivals[name] = self._penalty_rivals(name, sums)
+            self.rivals[name] = [] if name in held else self._penalty_rivals(name, sums)
+
+    def _hold(self, weights: dict[str, float], units: Mapping[str, float]) -> list[str]:
+        """Lowers the weights that are too heavy for the coefficients, and names them."""
+        held = [name for name, most in self.heaviest.items() if weights[name] > most * units[name]]
+        for name in held:
+            weights[name] = self.heaviest[name] * units[name]
+            if name in self.traces:
+                self.traces[name] = self.traces[name]._replace(chosen=weights[name])
+        return held
 
     def _cross_validate(self, names: list[str], weights: dict[str, float]) -> None:
         """A grid for each penalty in turn, from the smoothest fit down."""

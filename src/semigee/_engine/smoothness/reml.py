@@ -59,7 +59,11 @@ class Restricted:
         span, matrix = self.parts[name]
         rank = self.ranges[span.start].shape[1]
         return PenaltySearch(
-            self.basis.width, span.start, np.ascontiguousarray(matrix), rank, self.df
+            self.basis.width,
+            span.start,
+            np.ascontiguousarray(matrix),
+            rank,
+            self.df / self.basis.design_effects.get(name, 1.0),
         )
 
     def _shares(self, name: str, weights: Mapping[str, float]) -> Floats | None:

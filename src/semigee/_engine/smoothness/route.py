@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from semigee._base.errors import CollinearityError, DataError
 from semigee._base.notes import note
 from semigee._base.types import Floats
+from semigee._core.linalg import inverse
 from semigee._data.clustered.dataset import Dataset
 from semigee._engine.choosing import Trace
-from semigee._engine.estimating import Solution
+from semigee._engine.estimating import Solution, count_events
 from semigee._engine.fitting import ModelSpec, fit_basis, refit
 from semigee._engine.smoothness.chooser import Alternative, Chooser
+from semigee._engine.smoothness.safeguards import design_effects, heaviest_weights
+from semigee._engine.smoothness.working import WorkingProblem
 from semigee._terms.basis import Basis, pilot_count
-from semigee._terms.knots import SortedCovariates
+from semigee._terms.knots import SortedCovariates, rule_count
 
 # Outside the linear model REML is repeated at each new fit, until the effective degrees of
 # freedom move by less than this.
@@ -47,7 +51,12 @@ def fit_splines(
 
     if not basis.open_terms:
         return SplineFit(fit(basis))
-    chooser = Chooser(pilot_fit(data, spec, basis, covariates), basis, covariates, spec.settings)
+    if spec.family.response_limits[0] < 0:
+        covariates = covariates.isolating()
+    pilot = pilot_fit(data, spec, basis, covariates)
+    basis = replace(basis, design_effects=design_effects(pilot))
+    heaviest = heaviest_weights(data, basis, spec.settings.threads)
+    chooser = Chooser(pilot, basis, covariates, spec.settings, heaviest)
     solution = fit(chooser.choose())
     traces = chooser.traces
     rivals = chooser.rivals
@@ -55,7 +64,7 @@ def fit_splines(
     for _ in range(MOST_ROUNDS if by_reml and not spec.family.is_linear else 0):
         if not solution.converged:
             break
-        chooser = Chooser(solution, solution.basis, covariates, spec.settings)
+        chooser = Chooser(solution, solution.basis, covariates, spec.settings, heaviest)
         chooser.choose_penalties()
         if abs(chooser.basis.n_effective - solution.basis.n_effective) < SETTLED_EDF:
             break
@@ -105,3 +114,44 @@ def _unseparated(found: SplineFit, spec: ModelSpec, covariates: SortedCovariates
                 found.rivals,
             )
     return found
+
+
+# The rule's count of knots is tried times each of these.
+KNOT_FACTORS = (1, 1.5, 2, 3, 4, 6)
+# It is kept unless another lowers Akaike's criterion by this much.
+CLEAR_GAIN = 8.0
+
+
+def with_enough_knots(
+    data: Dataset, spec: ModelSpec, basis: Basis, covariates: SortedCovariates
+) -> Basis:
+    """Gives an automatic s() more knots than the rule, where those clearly cannot follow it.
+
+    It takes the next count above the best, so that bands need no allowance for bias.
+    """
+    terms = [term for term in basis.terms.smooths if term.options.knots == "auto"]
+    n_rows = data.facts.n_rows
+    if not terms or basis.open_terms:
+        return basis
+    try:
+        pilot = fit_basis(data, spec, basis)
+    except (CollinearityError, DataError):
+        return basis
+    working = WorkingProblem(pilot, spec.settings.threads)
+    most_columns = min(n_rows, count_events(data, spec.family)) / 10
+    for term in terms if pilot.converged else ():
+        tried: list[tuple[float, Basis]] = []
+        for factor in KNOT_FACTORS:
+            count = math.ceil(factor * rule_count(n_rows))
+            wider = basis.with_counts({term.name: count}, covariates, guarded=True)
+            if tried and wider.width > most_columns:
+                break
+            sums = working.sums(wider)
+            left = sums.squares - sums.score @ inverse(sums.information) @ sums.score
+            if not left > 0:
+                break
+            tried.append((n_rows * math.log(left) + 2 * wider.width, wider))
+        best = min(range(len(tried)), key=lambda k: tried[k][0], default=0)
+        if best and tried[0][0] - tried[best][0] > CLEAR_GAIN:
+            basis = tried[min(best + 1, len(tried) - 1)][1]
+    return basis

@@ -269,6 +269,7 @@ class Design(Immutable):
         (50, 3)
         """
         from semigee._estimators.batch.entry import fit_many
+        from semigee._estimators.batch.fitting import BatchRequest
 
         if len(getattr(Y, "shape", ())) > 2:
             raise DataError(f"Y must be rows x responses, but has shape {Y.shape}.")
@@ -287,7 +288,10 @@ class Design(Immutable):
         )
         spec = ModelSpec(read_family(family, link), read_covariance(cov), settings, firth=firth)
         return fit_many(
-            self._prepared.for_covariance(spec.covariance), Y, spec, flag("tests", tests), start
+            self._prepared.for_covariance(spec.covariance),
+            Y,
+            spec,
+            BatchRequest(flag("tests", tests), start),
         )
 
 

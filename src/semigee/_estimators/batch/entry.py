@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from semigee._base.capabilities import SMOOTH_VARIANCE, require_compatible
 from semigee._base.errors import DataError, OptionError
 from semigee._base.families import Family, read_family
 from semigee._base.notes import announce
-from semigee._base.options import known_keywords
+from semigee._base.options import flag, known_keywords
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
 from semigee._core.lanes import N_LANES
 from semigee._core.linalg import LAPACK_FROM
@@ -30,14 +31,13 @@ from semigee._data.reading.frames import read_frame
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.identify import first_basis
-from semigee._estimators.arguments import read_settings
-from semigee._estimators.batch.fitting import BatchFields, BatchFitter, join
+from semigee._estimators.arguments import read_settings, read_variance_function, read_working
+from semigee._estimators.batch.fitting import BatchFields, BatchFitter, BatchRequest, join
 from semigee._estimators.batch.prepared import Prepared
-from semigee._inference.score_tests import label_of
 from semigee._inference.variance.distributions import two_sided
-from semigee._results.batch import Batch
+from semigee._results.batch import Batch, with_tests
 from semigee._terms.knots import SortedCovariates
-from semigee.cov._structure import Structure, read_covariance
+from semigee.cov._structure import Structure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +60,8 @@ def gee_many(
     se: str = "robust",
     missing: str = "drop",
     estimate: str | None = None,
+    variance: str = "constant",
+    tests: bool = False,
     firth: bool = False,
     ddof: int = 1,
     n_boot: int = 500,
@@ -82,7 +84,10 @@ def gee_many(
         A pandas or polars frame, an Arrow table, or a dict of columns.
     responses
         The names of the columns to fit. Each may have its own missing values.
-    groups, time, family, link, cov, weights, offset, se, missing, estimate, ddof
+    tests
+        Adds a row for each test of `Fit.anova`, which has no estimate, after each response's
+        coefficients; and the columns `statistic` and `df`, as `Fit.tidy` and `Fit.anova` have them.
+    groups, time, family, link, cov, weights, offset, se, missing, estimate, variance, ddof
         As in `gee`.
     sampling_weights, firth, n_boot, tol, max_iter, seed, threads, progress
         As in `gee`.
@@ -105,7 +110,7 @@ def gee_many(
         ddof=ddof,
         estimate=estimate,
     )
-    spec = ModelSpec(read_family(family, link), read_covariance(cov), settings, firth=firth)
+    spec = ModelSpec(read_family(family, link), read_working(cov, variance), settings, firth=firth)
     table = Table(data)
     names = [responses] if isinstance(responses, str) else list(responses)
     if not names:
@@ -131,7 +136,10 @@ def gee_many(
     terms = reader.encoders[0].terms
     basis = first_basis(SortedCovariates(dataset), terms, threads)
     prepared = Prepared(ArrayReader(terms, reader.roles), dataset, basis, missing, threads)
-    tidy = fit_many(prepared, values, spec, False, None).tidy()
+    asked = BatchRequest(flag("tests", tests), None, read_variance_function(variance, None), reader)
+    require_compatible(spec.features | ({SMOOTH_VARIANCE} if asked.variance_bandwidth else set()))
+    batch = fit_many(prepared, values, spec, asked)
+    tidy = with_tests(batch) if tests else batch.tidy()
     return tidy.assign(response=np.array(names, dtype=object)[tidy["response"]])
 
 
@@ -182,8 +190,7 @@ def fit_many(
     prepared: Prepared,
     responses: Any,
     spec: ModelSpec,
-    tests: bool,
-    start: Any,
+    asked: BatchRequest,
 ) -> Batch:
     remote = is_dask(responses) and hasattr(responses, "numblocks") and responses.ndim == 2
     check_order("Y", responses, prepared.reader.index)
@@ -191,8 +198,8 @@ def fit_many(
     n_input = prepared.data.facts.counts.n_input
     if responses.shape[0] != n_input or not responses.shape[1] > 0:
         raise DataError(f"Y must be {n_input} rows x responses, but has shape {responses.shape}.")
-    fitter = BatchFitter(prepared, spec, tests, start)
-    announce(fitter.notes())
+    fitter = BatchFitter(prepared, spec, asked)
+    announce(fitter.notes(responses.shape[1]))
     if remote:
         found = _on_dask(fitter, responses)
     else:
@@ -209,14 +216,16 @@ def fit_many(
     for values in found.values():
         values[~has_estimates] = np.nan
     pvalues = two_sided(found["params"], found["bse"], found["df"])[1]
-    pvalues[status != Outcome.CONVERGED] = found["test_pvalues"][status != Outcome.CONVERGED] = (
-        np.nan
-    )
+    tests = found.pop("tests")
+    pvalues[status != Outcome.CONVERGED] = tests[status != Outcome.CONVERGED, :, 3] = np.nan
     return Batch(
         fitter.names,
         pvalues=pvalues,
         at_boundary=at_boundary,
-        tests=tuple(label_of(*key) for key in fitter.tests),
+        tests=fitter.labels,
+        test_statistics=tests[..., 0],
+        test_df=tests[..., 1],
+        test_pvalues=tests[..., 3],
         **found,
         **counts,
     )

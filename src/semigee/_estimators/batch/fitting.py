@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import qr
@@ -24,6 +23,7 @@ from semigee._core.batch import Fitted
 from semigee._core.solver import judge
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.terms import Terms
+from semigee._data.reading.frames import FrameReader
 from semigee._engine.absorbing import project
 from semigee._engine.covariance.estimation import method_for, require_slopes
 from semigee._engine.diagnosis import (
@@ -40,13 +40,13 @@ from semigee._engine.smoothness.identify import initial_basis
 from semigee._estimators.arguments import starting_values, term_features
 from semigee._estimators.batch.compiled import CompiledBatch
 from semigee._estimators.batch.prepared import Prepared
+from semigee._estimators.batch.tests import BatchTests
 from semigee._estimators.spline.fitting import sandwich_for, spline_model
+from semigee._estimators.spline.model import SplineModel
 from semigee._inference.advice import VERY_FEW_CLUSTERS, count_notes, tail_notes
 from semigee._inference.fitted import FittedModel
-from semigee._inference.score_tests import knots_to_test, smooth_tests
-from semigee._inference.variance.distributions import TestResult
 from semigee._inference.variance.types import read_variance
-from semigee._terms.basis import Basis, Reporting, basis_to_test
+from semigee._terms.basis import Basis
 from semigee.cov._serial import INDEPENDENT
 
 # The fields of a `Batch`, by name, for some of its responses.
@@ -61,10 +61,20 @@ def join(parts: list[BatchFields]) -> BatchFields:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+class BatchRequest(NamedTuple):
+    """With the `reader` of a formula, the `tests` include those of its linear terms."""
+
+    tests: bool = False
+    start: Any = None
+    variance_bandwidth: float | str | None = None
+    reader: FrameReader | None = None
+
+
 class BatchFitter:
     """Fits the columns of a block, in the core where it can. It is sent to Dask workers."""
 
-    def __init__(self, prepared: Prepared, spec: ModelSpec, tests: bool, start: Any) -> None:
+    def __init__(self, prepared: Prepared, spec: ModelSpec, asked: BatchRequest) -> None:
+        tests, start, self.variance_bandwidth, reader = asked
         data = prepared.data
         settings = replace(spec.settings, threads=1, progress=False)
         require_clusters(data)
@@ -85,53 +95,67 @@ class BatchFitter:
         )
         if first_dependent(unweighted_gram(data, self.basis)) is not None:
             raise explain_singularity(data, self.basis, None)
-        self.reporting = Reporting.of(self.basis, data, 1)
         self.names = tuple(basis.names)
-        self.tests = tuple(self._nulls(basis)) if tests else ()
+        self.tests = (
+            BatchTests.of(self._design_model(basis), self.variance, reader) if tests else None
+        )
+        self.labels = self.tests.labels if self.tests else ()
         coefficients = None if start is None else starting_values(start, self.basis)
         core = CompiledBatch(
-            data, replace(self.asked, covariance=self.covariance), *self.first, coefficients
+            data,
+            replace(self.asked, covariance=self.covariance),
+            *self.first,
+            coefficients,
+            self.tests.contrasts if self.tests else None,
         )
-        is_plain = not (basis.terms.absorbed or (tests and basis.blocks))
+        is_plain = not (basis.terms.absorbed or self.variance_bandwidth)
+        is_plain = is_plain and (self.tests is None or self.tests.suit(core))
         self.core = core if core.applies and is_plain else None
 
-    def _nulls(self, basis: Basis) -> Iterator[tuple[str, str]]:
-        for term in basis.terms.smooths:
-            tested = basis_to_test(
-                basis, term, knots_to_test(term, self.prepared.data.facts), self.first[1]
-            )
-            yield from (
-                (term.name, null)
-                for null in Reporting.of(tested, self.prepared.data, 1).nulls(term)
-            )
+    def _design_model(self, basis: Basis) -> SplineModel:
+        """Least squares of a response of zeros, for what depends on the design alone."""
+        data = self.prepared.data
+        data = Dataset(replace(data.rows(), y=np.zeros(data.facts.n_rows)), data.facts)
+        zeros = np.zeros(basis.width)
+        equations = Equations(basis, LEAST_SQUARES, INDEPENDENT, weighting=self.weighting)
+        if basis.terms.absorbed:
+            equations = project(data, equations, zeros, 1, checks=basis is self.basis).equations
+        information = evaluate(data, equations, zeros).information
+        solution = Solution(
+            data=data,
+            equations=equations,
+            posed=equations,
+            coefficients=zeros,
+            information=information,
+            meat=information,
+            scale=1.0,
+        )
+        spec = ModelSpec(
+            self.asked.family, INDEPENDENT, self.asked.settings.for_refits, weighting=self.weighting
+        )
+        sandwich = sandwich_for(
+            replace(spec, settings=replace(spec.settings, estimate=None)), solution
+        )
+        return SplineModel(title="", reader=self.prepared.reader, data=data, sandwich=sandwich)
 
-    def notes(self) -> list[Note]:
+    def notes(self, n_responses: int) -> list[Note]:
         """What the design alone says of the standard errors."""
         data = self.prepared.data
         width = self.basis.width
         features = self.asked.features
         notes = count_notes(data.facts.n_clusters, width, self.variance, features)
         notes += [note("reused ids")] * (SUBGROUPS not in features and data.facts.reuses_ids)
+        for factor in self.basis.terms.absorbed[:1]:
+            notes += bias_notes(data, factor, self.asked.family)
         if not (self.names and self.variance.is_empirical) or self.variance.has_own_df:
             return notes
-        equations = Equations(self.basis, LEAST_SQUARES, INDEPENDENT, weighting=self.weighting)
-        if self.basis.terms.absorbed:
-            data = data.derive(lambda rows: replace(rows, y=np.zeros(len(rows))))
-            equations = project(data, equations, np.zeros(width), 1, checks=True).equations
-            notes += bias_notes(data, self.basis.terms.absorbed[0], self.asked.family)
-        information = evaluate(data, equations, np.zeros(width)).information
-        design = Solution(
-            data=data,
-            equations=equations,
-            posed=equations,
-            coefficients=np.zeros(width),
-            information=information,
-            meat=information,
-            scale=1.0,
-        )
-        support = sandwich_for(self.asked, design).effective_clusters(self.reporting.coefficients)
+        support = self._design_model(self.basis).effective_clusters()
         return notes + tail_notes(
-            self.names, support, data.facts.n_clusters, not conflict_in({"scan()", *features})
+            self.names,
+            support,
+            data.facts.n_clusters,
+            not conflict_in({"scan()", *features}),
+            n_responses,
         )
 
     def response_notes(self, found: BatchFields) -> list[Note]:
@@ -163,9 +187,11 @@ class BatchFitter:
         for columns, found in self.core.fit(responses, gaps) if self.core else ():
             # The single fit can tell which coefficients a response's own rows still determine.
             done = ~(gaps[columns] & (found.status == Outcome.SINGULAR))
-            parts.append(
-                self._of_core(Fitted(*(each[done] for each in found))) | {"column": columns[done]}
-            )
+            own = found if done.all() else Fitted(*(each[done] for each in found))
+            tests: Floats = np.empty((len(own.status), 0, 4))
+            if self.tests and self.core:
+                tests = self.tests.of_core(self.core, responses[columns[done]], own)
+            parts.append(self._of_core(own) | {"tests": tests, "column": columns[done]})
             left[columns[done]] = False
         for column in np.flatnonzero(left):
             parts.append(self._one_by_one(block[:, column]) | {"column": np.array([column])})
@@ -178,10 +204,13 @@ class BatchFitter:
         covariance = self.covariance
         count = len(found.status)
         pinned = covariance.pinned_scale
+        estimates, variances, df = (
+            each[:, : len(self.names)] for each in (found.estimates, found.variances, found.df)
+        )
         return {
-            "params": found.estimates,
-            "bse": np.sqrt(np.maximum(found.variances, 0)),
-            "df": found.df if self.variance.has_own_df else np.full_like(found.df, np.inf),
+            "params": estimates,
+            "bse": np.sqrt(np.maximum(variances, 0)),
+            "df": df if self.variance.has_own_df else np.full_like(df, np.inf),
             "status": found.status,
             "settled": found.settled,
             "n_iter": found.n_iter,
@@ -194,15 +223,13 @@ class BatchFitter:
             else np.full(count, family.dispersion),
             "at_boundary": (found.at_boundary == 1)
             | (family.has_free_dispersion & (found.dispersion == 0)),
-            "test_statistics": np.empty((count, 0)),
-            "test_pvalues": np.empty((count, 0)),
         }
 
     def _one_by_one(self, y: Floats) -> BatchFields:
         found: dict[str, Any] = dict.fromkeys(("n_iter", "n_groups", "at_boundary", "settled"), 0)
         found |= dict.fromkeys(("scale", "correlation", "dispersion"), np.nan)
         found |= dict.fromkeys(("params", "bse", "df"), [np.nan] * len(self.names))
-        found |= dict.fromkeys(("test_statistics", "test_pvalues"), [np.nan] * len(self.tests))
+        found["tests"] = np.full((len(self.labels), 4), np.nan)
         present = y[~np.isnan(y)]
         low, high = self.asked.family.response_limits
         found["nobs"] = len(present)
@@ -225,16 +252,26 @@ class BatchFitter:
         if data.facts.n_clusters < 2 or data.facts.n_rows <= self.basis.width:
             return {"status": Outcome.TOO_FEW_ROWS}
         try:
-            model = spline_model(reader, data, self.asked, self.first, start=self.start)
+            model = spline_model(
+                reader, data, self.asked, self.first, self.variance_bandwidth, self.start
+            )
         except CollinearityError:
             reduced = _estimable_part(data, self.basis)
             if reduced is None:
                 raise
             data, terms, unknown = reduced
             model = spline_model(
-                reader, data, self.asked, initial_basis(data, terms, self.asked.settings)
+                reader,
+                data,
+                self.asked,
+                initial_basis(data, terms, self.asked.settings),
+                self.variance_bandwidth,
             )
-            found = self._of_model(model)
+            found = self._of_model(
+                model, self.tests and replace(self.tests, linear={}, reader=None)
+            )
+            untested = len(self.labels) - len(found["tests"])
+            found["tests"] = np.vstack([np.full((untested, 4), np.nan), found["tests"]])
             places = {name: k for k, name in enumerate(model.basis.names) if name not in unknown}
             for key in ("params", "bse", "df"):
                 found[key] = [
@@ -243,16 +280,12 @@ class BatchFitter:
             return found
         # Curves are centred, and tested on knots, by all the design's rows.
         return self._of_model(
-            replace(model, data=self.prepared.data) if self.basis.blocks else model
+            replace(model, data=self.prepared.data) if self.basis.blocks else model, self.tests
         )
 
-    def _of_model(self, model: FittedModel) -> dict[str, Any]:
+    def _of_model(self, model: FittedModel, tests: BatchTests | None) -> dict[str, Any]:
         solution = model.solution
         estimand = model.coefficients()
-        tests = smooth_tests(model, self.variance, "score") if self.tests else {}
-        results = [
-            tests.get(key, TestResult(math.nan, 0, math.nan, math.nan)) for key in self.tests
-        ]
         return {
             "params": estimand.value,
             "bse": estimand.se(self.variance),
@@ -270,8 +303,7 @@ class BatchFitter:
             "correlation": model.covariance.lone_rho,
             "dispersion": model.family.dispersion,
             "at_boundary": any(each.category is BoundaryWarning for each in model.notes),
-            "test_statistics": [result.statistic for result in results],
-            "test_pvalues": [result.pvalue for result in results],
+            "tests": tests.of_model(model) if tests else np.empty((0, 4)),
         }
 
 

@@ -79,8 +79,10 @@ def weighted_for_dropout(
     return replace(
         model,
         data=seen,
-        sandwich=WeightedSandwich(
-            model.solution, spec.settings, refits, staying=_score_directions(staying.solution)
+        sandwich=replace(
+            cast(WeightedSandwich, model.sandwich),
+            refits=refits,
+            staying=_score_directions(staying.solution),
         ),
         notes=(
             *model.notes,

@@ -18,8 +18,9 @@ from semigee._data.formula.parser import parse
 from semigee._data.reading.frames import FrameReader, read_frame
 from semigee._engine.diagnosis import require_clusters
 from semigee._engine.estimating import Solution
+from semigee._engine.fitting import ModelSpec
 from semigee._engine.smoothness.identify import initial_basis
-from semigee._engine.smoothness.route import SplineFit
+from semigee._engine.smoothness.route import SplineFit, with_enough_knots
 from semigee._estimators.arguments import read_settings
 from semigee._estimators.finishing import finish
 from semigee._estimators.joint.fitting import (
@@ -49,6 +50,7 @@ from semigee._results.report import labelled
 from semigee._terms.basis import Basis
 from semigee.cov._dense import check_dense
 from semigee.cov._modified_cholesky import CholeskyCovariance
+from semigee.cov._structure import read_covariance
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -254,7 +256,12 @@ def mean_covariance(
     squared = Dataset(replace(square_rows, layout=clock, weights=None, offset=None))
     require_clusters(mean)
     aliases = {"s(t)": f"s({time})"} if isinstance(time, str) and variances != innovation else {}
-    mean_basis = initial_basis(mean, reader.encoders[0].terms, settings, False)[0]
+    screening = ModelSpec(
+        response, read_covariance("exchangeable").prepared(mean.facts), settings.for_starts
+    )
+    mean_basis = with_enough_knots(
+        mean, screening, *initial_basis(mean, reader.encoders[0].terms, settings, False)
+    )
 
     def fit_at(size: Size) -> JointModel:
         asked = request if size.degree is None else replace(request, degree=size.degree)

@@ -14,6 +14,7 @@ from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothOptions, Terms
+from semigee._engine.local.scale import LogScale
 from semigee._engine.smoothness.identify import first_basis
 from semigee._terms.basis import Basis
 from semigee._terms.block import BlockSpec
@@ -27,12 +28,13 @@ class KernelDesign:
 
     A linear column that a centred curve can absorb is left to the curve. `kept` maps the
     remaining coefficients to the linear ones of a spline `basis`, and `mixing` maps local levels,
-    on orthonormal regressors, to the curves.
+    on orthonormal regressors, to the curves. With a `scale`, the local fits are made on that.
     """
 
     basis: Basis
     kept: Floats
     mixing: Floats
+    scale: LogScale | None = None
 
     @classmethod
     def of(cls, data: Dataset, terms: Terms, threads: int | None) -> KernelDesign:
@@ -66,6 +68,13 @@ class KernelDesign:
     @property
     def covariate(self) -> str:
         return self.basis.terms.smooths[0].covariate
+
+    def placed(self, t: Floats) -> Floats:
+        """Values of the covariate, as the local fits have them."""
+        return t if self.scale is None else self.scale(t)
+
+    def points(self, rows: Rows) -> Floats:
+        return self.placed(rows.covariates[self.covariate])
 
     def multipliers(self, rows: Rows) -> Floats:
         return np.column_stack([spec.multiplier(rows) for spec in self.specs])

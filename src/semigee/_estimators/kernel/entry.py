@@ -16,6 +16,7 @@ from semigee._data.formula.parser import parse
 from semigee._data.reading.frames import read_frame
 from semigee._engine.diagnosis import require_clusters
 from semigee._engine.local.problem import Window
+from semigee._engine.local.scale import LogScale
 from semigee._estimators.arguments import read_settings, read_variance_function
 from semigee._estimators.finishing import finish
 from semigee._estimators.kernel.design import KernelDesign
@@ -47,6 +48,8 @@ def _fit(
     terms = reader.encoders[0].terms
     require_clusters(data)
     design = KernelDesign.of(data, terms, settings.threads)
+    if isinstance(bandwidth, str) and bandwidth == "auto":
+        design = replace(design, scale=LogScale.suiting(design.points(rows)))
     kernel = fit_kernel(Profile(design, data, family, settings), spec, bandwidth, undersmooth)
     model = KernelModel(
         title=title,
@@ -75,7 +78,7 @@ def profile_wls(
     offset: Any = None,
     se: str = "robust",
     missing: str = "drop",
-    bandwidth: Any = "cv",
+    bandwidth: Any = "auto",
     kernel: str = "epanechnikov",
     degree: int = 1,
     estimate: str | None = None,
@@ -100,7 +103,8 @@ def profile_wls(
         Linear terms, and `s()` terms of one covariate, such as `"y ~ z + s(t) + s(t, by=x)"`.
     bandwidth
         The half-width of the kernel, in the covariate's units (for the Gaussian kernel, its
-        standard deviation); or `"cv"`, `"plugin"` or `"ebbs"`.
+        standard deviation); or `"cv"`, `"plugin"` or `"ebbs"`. `"auto"` is `"cv"`, on a
+        logarithmic scale if the covariate is skewed, and wide enough to span scheduled visits.
     kernel
         `"epanechnikov"`, `"biweight"`, `"triangular"`, `"uniform"` or `"gaussian"`.
     degree
@@ -177,7 +181,7 @@ def profile_kernel(
     offset: Any = None,
     se: str = "robust",
     missing: str = "drop",
-    bandwidth: Any = "cv",
+    bandwidth: Any = "auto",
     kernel: str = "epanechnikov",
     degree: int = 1,
     local_cov: str | Structure = "independence",

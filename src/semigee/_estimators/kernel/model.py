@@ -114,9 +114,9 @@ class KernelModel(FittedModel):
             raise OptionError(
                 f"A local fit of degree {degree} has no derivative of order {derivative}."
             )
-        inside = np.clip(at, *self.limits(0))
+        inside = np.clip(at, *self._ends)
         among = at if among is None else among
-        nodes = self._supported(np.unique(np.clip(among, *self.limits(0))))
+        nodes = self._supported(np.unique(np.clip(among, *self._ends)))
         if len(nodes) > MOST_NODES:
             nodes = np.unique(np.quantile(nodes, np.linspace(0, 1, MOST_NODES), method="nearest"))
         slope = np.ones(len(at)) if derivative else (at - inside) * degree
@@ -147,7 +147,11 @@ class KernelModel(FittedModel):
     def curve(
         self, index: int, at: Floats, derivative: int = 0, intercept: bool = False
     ) -> Estimand:
+        design = self.kernel.profile.design
+        given, at = at, design.placed(at)
         coordinates, between, level, slope = self._curve_rows(at, derivative)
+        if derivative and design.scale:
+            slope = design.scale.slope(given)
         loads = self._loads(np.eye(1, len(self.basis.blocks), index), level, slope)
         rows = self._contrast(coordinates, between, loads)
         exact = derivative == 0 and len(at) > MOST_NODES
@@ -161,7 +165,7 @@ class KernelModel(FittedModel):
         mixing = self.kernel.profile.design.mixing
         q = len(self.basis.specs)
         local = fit.local
-        ends = np.array(self.limits(0))
+        ends = np.array(self._ends)
         inside = np.clip(at, *ends)
         supported = self._supported(inside)
         if supported is not inside:
@@ -185,7 +189,7 @@ class KernelModel(FittedModel):
 
     def _values_beyond(self, at: Floats) -> Floats | float:
         """What the curves' straight extensions add to their values at the ends."""
-        ends = np.array(self.limits(0))
+        ends = np.array(self._ends)
         mixing = self.kernel.profile.design.mixing
         excess = at - np.clip(at, *ends)
         if not (self.kernel.spec.window.degree and excess.any()):
@@ -210,11 +214,11 @@ class KernelModel(FittedModel):
         return np.unique(np.concatenate([points[~in_gap], t[right[in_gap]], t[right[in_gap] - 1]]))
 
     def raw_values(self, rows: Rows) -> list[Floats]:
-        return list(self._values(rows.covariates[self.kernel.profile.design.covariate]).T)
+        return list(self._values(self.kernel.profile.design.points(rows)).T)
 
     def eta(self, rows: Rows) -> Floats:
         design = self.kernel.profile.design
-        curves = design.multipliers(rows) * self._values(rows.covariates[design.covariate])
+        curves = design.multipliers(rows) * self._values(design.points(rows))
         eta = design.z(rows) @ self.kernel.fit.beta + curves.sum(axis=1)
         return eta if rows.offset is None else eta + rows.offset
 
@@ -224,7 +228,9 @@ class KernelModel(FittedModel):
         design = self.kernel.profile.design
         eta = self.eta(rows)
         coordinates, between, level, slope = self._curve_rows(
-            rows.covariates[design.covariate], 0, None if among is None else among[design.covariate]
+            design.points(rows),
+            0,
+            None if among is None else design.placed(among[design.covariate]),
         )
         z = design.z(rows)
         loads = self._loads(design.multipliers(rows), level, slope)
@@ -234,13 +240,19 @@ class KernelModel(FittedModel):
             contrast[:, : z.shape[1]] = z[block]
             yield Estimand(eta[block], contrast, coordinates.source)
 
-    def limits(self, index: int) -> tuple[float, float]:
+    @property
+    def _ends(self) -> tuple[float, float]:
+        """On the scale of the local fits."""
         local = self.kernel.fit.local
         return float(local.t[local.order[0]]), float(local.t[local.order[-1]])
 
+    def limits(self, index: int) -> tuple[float, float]:
+        scale = self.kernel.profile.design.scale
+        return scale.limits if scale else self._ends
+
     def edf(self, index: int) -> float:
         """The usual large-sample trace of a local fit: K(0) range / bandwidth, plus the ends."""
-        low, high = self.limits(index)
+        low, high = self._ends
         window = self.kernel.spec.window
         peak = {"epanechnikov": 0.75, "biweight": 0.9375, "triangular": 1.0, "uniform": 0.5}
         trace = peak.get(window.kernel, 0.3989) * (high - low) / window.bandwidth

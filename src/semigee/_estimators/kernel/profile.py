@@ -106,7 +106,7 @@ class Profile:
         name = self.design.covariate
         return LocalProblem(
             name=name,
-            t=rows.covariates[name],
+            t=self.design.points(rows),
             by=self.by,
             y=rows.response,
             weights=rows.weights,

@@ -12,8 +12,8 @@ from semigee._base.types import Floats, Indices
 from semigee._data.clustered.dataset import Dataset
 from semigee._engine.choosing import Trace
 from semigee._engine.covariance.estimation import CovarianceEstimator
-from semigee._engine.local.bandwidth import bandwidth_option, in_bulk, narrowest_bandwidth
-from semigee._engine.local.problem import Window
+from semigee._engine.local.bandwidth import METHODS, bandwidth_option, in_bulk, narrowest_bandwidth
+from semigee._engine.local.problem import CANONICAL, Window
 from semigee._engine.local.variance_function import VarianceFunction
 from semigee._estimators.kernel.profile import Profile, ProfileFit
 from semigee.cov._interface import Covariance
@@ -80,11 +80,12 @@ def fit_kernel(
     settings = profile.settings
     covariance = spec.covariance.prepared(facts)
     local = spec.local_covariance.prepared(facts)
-    given = bandwidth_option("bandwidth", bandwidth)
+    given = bandwidth_option("bandwidth", bandwidth, ("auto", *METHODS))
     trace = None
     notes = covariance.notes()
     if isinstance(given, str):
-        h, trace = profile.choose_bandwidth(given, spec.window)
+        h, trace = profile.choose_bandwidth("cv" if given == "auto" else given, spec.window)
+        h = max(h, _spanning_visits(profile, spec.window)) if given == "auto" else h
         notes += _skew_notes(profile)
     else:
         h = given
@@ -130,7 +131,7 @@ def undersmoothed(
     Unasked, it stops where a window would no longer hold the neighbouring values of the covariate.
     """
     layout = profile.rows.layout
-    t = profile.rows.covariates[profile.design.covariate]
+    t = profile.design.points(profile.rows)
     narrower = h * layout.n_clusters ** (-2 / 15)
     if option is not None:
         return narrower if option else h
@@ -142,6 +143,31 @@ def undersmoothed(
 
 def _skew_notes(profile: Profile) -> list[Note]:
     name = profile.design.covariate
+    if profile.design.scale:
+        return [note("log scale", name=name, centre=profile.design.scale.centre)]
     if in_bulk(profile.rows.covariates[name]).all():
         return []
     return [note("long tail", name=name)]
+
+
+# Visits are scheduled if each time has this many rows on average.
+ROWS_AT_A_VISIT = 8
+
+
+def _spanning_visits(profile: Profile, window: Window) -> float:
+    """On scheduled visits, the bandwidth that reaches a subject's next one; otherwise 0.
+
+    Within a narrower window, the rows at neighbouring times are other subjects'. Cross-validation
+    would then reward a curve for following the differences between cohorts.
+    """
+    rows = profile.rows
+    t = profile.design.points(rows)
+    distinct = np.unique(t)
+    if not rows.layout.varies_within(t).any() or ROWS_AT_A_VISIT * len(distinct) > len(t):
+        return 0.0
+    order = np.lexsort((t, rows.layout.cluster_of_row()))
+    gaps = np.delete(np.diff(t[order]), rows.layout.starts[1:-1] - 1)
+    step = float(np.median(gaps[gaps > 0]))
+    # Times that are merely rounded are far closer together than a subject's visits.
+    is_staggered = step < 5 * np.median(np.diff(distinct))
+    return is_staggered * 1.05 * step * CANONICAL[window.kernel] / CANONICAL["epanechnikov"]

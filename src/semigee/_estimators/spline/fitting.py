@@ -86,6 +86,11 @@ def _weight_facts(rows: Rows) -> Floats:
     return np.array([0.0 if rows.sampling is None else rows.sampling.sum(), rows.is_planned])
 
 
+def _weight_moments(rows: Rows) -> Floats:
+    weights = np.asarray(rows.sampling)
+    return np.array([np.count_nonzero(weights), weights.sum(), weights @ weights])
+
+
 def _scaled_weights(rows: Rows, factor: float) -> Rows:
     return replace(rows, sampling=factor * np.asarray(rows.sampling))
 
@@ -107,7 +112,10 @@ def sandwich_for(spec: ModelSpec, solution: Solution, refits: Refits | None = No
     if spec.is_crossed:
         return TwoWaySandwich.of(solution, spec.settings)
     if spec.weighting:
-        return WeightedSandwich(solution, spec.settings, refits)
+        count, total, squares = solution.data.total(_weight_moments)
+        return WeightedSandwich(
+            solution, spec.settings, refits, unevenness=float(count * squares / total**2)
+        )
     if VISIT_VARIANCE in spec.features or has_likelihood_df(spec):
         return LikelihoodSandwich(solution, spec.settings, spec=spec)
     return Sandwich(solution, spec.settings, refits)

@@ -19,6 +19,7 @@ from semigee._engine.estimating import Solution
 from semigee._engine.fitting import ModelSpec, refit
 from semigee._engine.smoothness.chooser import Alternative
 from semigee._inference.fitted import Coordinates, FittedModel
+from semigee._inference.slopes import for_slope
 from semigee._inference.variance.estimand import Estimand
 from semigee._terms.basis import Basis, Reporting, basis_to_test
 from semigee._terms.knots import SortedCovariates
@@ -73,7 +74,8 @@ class SplineModel(FittedModel):
             reporting.curve(index, at, derivative, intercept) @ rival.coefficients
             for rival, reporting in zip(self.rivals, self.rival_reportings)
         )
-        return Estimand(value, rows, self.sandwich, True, self._allowance(value, others))
+        found = Estimand(value, rows, self.sandwich, True, self._allowance(value, others))
+        return for_slope(self.solution, found) if derivative else found
 
     def raw_values(self, rows: Rows) -> list[Floats]:
         return [
@@ -158,6 +160,7 @@ class SplineModel(FittedModel):
             tests={},
             support=[],
             hypotheses={},
+            findings={},
         )
 
     def without_rows(self) -> Self:

@@ -45,6 +45,7 @@ from semigee._inference.margins.population import (
     given_population,
     reference_grid,
 )
+from semigee._inference.slopes import for_slope
 from semigee._inference.variance.estimand import Estimand
 from semigee._inference.variance.types import VarianceType
 
@@ -251,6 +252,9 @@ def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins
             f"The model changes with {asked.slope_in!r} only in steps, so it has no slope. "
             "Contrast its marginal_means."
         )
+
+    if asked.slope_in is not None and estimand.source is model.sandwich:
+        estimand = for_slope(model.solution, estimand)
 
     # Values of `at` that are not among the `by` are averaged over.
     keys = {name: points[name] for name in by}

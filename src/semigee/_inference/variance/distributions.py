@@ -77,13 +77,10 @@ def two_sided(value: Floats, se: Floats, df: Floats | float) -> tuple[Floats, Fl
     return statistic, 2 * tails
 
 
-def score_result(statistic: float, q: int, n_clusters: int | None) -> TestResult:
-    """Refers a score statistic to chi-squared, or allows for the clusters behind its variance.
-
-    It cannot then exceed their number. For normal scores, its share of that has a beta
-    distribution.
-    """
-    if n_clusters is None:
-        return TestResult(statistic, q, np.inf, float(scipy.special.chdtrc(q, statistic)))
-    pvalue = scipy.special.betaincc(q / 2, (n_clusters - q) / 2, min(statistic / n_clusters, 1))
-    return TestResult(statistic, q, n_clusters - q, float(pvalue))
+def score_pvalue(statistic: Floats | float, q: Any, n_clusters: Floats | float) -> Floats:
+    """By the beta distribution of the statistic's share of the clusters; if they are infinite, by
+    chi-squared."""
+    share = np.minimum(statistic / np.asarray(n_clusters), 1)
+    finite = np.isfinite(n_clusters)
+    by_beta = scipy.special.betaincc(q / 2, (np.where(finite, n_clusters, 2 * q) - q) / 2, share)
+    return np.where(finite, by_beta, scipy.special.chdtrc(q, statistic))

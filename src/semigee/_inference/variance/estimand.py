@@ -170,7 +170,7 @@ class Estimand:
             return TestResult(
                 statistic, q, float(df), float(scipy.special.fdtrc(q, df, statistic / q))
             )
-        df_denom, pvalue = self.source.pvalue(statistic, q, bias, df)
+        df_denom, pvalue = self.source.pvalue(statistic, q, bias, df, variance)
         if np.isnan(pvalue) and not quiet:
             self.source.report_no_test(q)
         return TestResult(statistic, q, float(df_denom), pvalue)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, cast
 
@@ -45,6 +46,11 @@ def reference_key(contrasts: Floats, blocks: Indices, se: str) -> tuple[str, byt
     return se, (contrasts + 0.0).tobytes(), blocks.tobytes()
 
 
+def _short_key(key: tuple[str, bytes, bytes]) -> tuple[str, bytes, bytes]:
+    """For a curve's many points, whose rows would be half of a stored fit."""
+    return key[0], b"", hashlib.sha256(key[1] + key[2]).digest()
+
+
 def _walk_sums(
     rows: Rows, equations: Equations, coefficients: Floats, asked: Leverages, threads: int | None
 ) -> Floats:
@@ -62,6 +68,10 @@ def _walk_sums(
 def _variance_shares(
     rows: Rows, equations: Equations, coefficients: Floats, loadings: Floats
 ) -> Floats:
+    if equations.weighting:
+        # A weight multiplies a row's score, so its square multiplies the row's variance.
+        rows = rows.reweighted(np.maximum(np.asarray(rows.sampling) ** 2, 1e-12))
+        equations = replace(equations, weighting=None)
     return equations.problem(rows).variance_shares(coefficients, loadings)
 
 
@@ -197,9 +207,9 @@ class Sandwich(Sampling):
 
     def smoothing_bias(self) -> Floats | None:
         penalty = self.solution.penalty
-        return (
-            None if penalty is None else self.solution.scale * self.bread @ penalty @ self.bread.T
-        )
+        if penalty is None:
+            return None
+        return self.solution.scale * self.bread @ self.solution.basis.prior(penalty) @ self.bread.T
 
     def by_cluster(self, power: float, purpose: str) -> tuple[Floats, Floats]:
         """Each cluster's effect on the coefficients, and its leverage."""
@@ -253,6 +263,8 @@ class Sandwich(Sampling):
     def reference(self, contrasts: Floats, blocks: Indices, variance: VarianceType) -> Floats:
         n_blocks = len(blocks) - 1
         key = reference_key(contrasts, blocks, variance.name)
+        if key not in self.references and n_blocks > contrasts.shape[1]:
+            key = _short_key(key)
         if key in self.references:
             return self.references[key]
         if not self._needs_leverages(variance):

@@ -117,7 +117,9 @@ class TwoWaySandwich(Sandwich):
     def keep_law(self, contrasts: Floats, variance: VarianceType) -> None:
         """Its references need no rows."""
 
-    def pvalue(self, statistic: float, q: int, bias: float, df: float) -> tuple[float, float]:
+    def pvalue(
+        self, statistic: float, q: int, bias: float, df: float, variance: VarianceType
+    ) -> tuple[float, float]:
         return df, float(scipy.special.fdtrc(q, df, statistic / q))
 
     def report_no_test(self, q: int) -> None:

@@ -58,7 +58,9 @@ class Sampling(ABC):
         """For a distribution whose test is not Wald's on its covariance."""
         return None
 
-    def pvalue(self, statistic: float, q: int, bias: float, df: float) -> tuple[float, float]:
+    def pvalue(
+        self, statistic: float, q: int, bias: float, df: float, variance: VarianceType
+    ) -> tuple[float, float]:
         """The denominator's df and the p-value of a Wald statistic, given its `reference`."""
         return df - q + 1, float(wald_pvalue(statistic, q, bias, df))
 

@@ -19,11 +19,13 @@ repeated outcomes in the presence of missing data), inflated by its leverage in 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from semigee._base.errors import UnsupportedError
 from semigee._base.threads import slices
@@ -192,14 +194,34 @@ def _law_sums(rows: Rows, *args: Any) -> tuple[Floats, Floats, Floats]:
 class WeightedSandwich(Sandwich):
     """`staying` has orthonormal columns that span the clusters' scores in the model of staying.
 
-    `score_variance` keeps N, once it is found.
+    `score_variance` keeps N, once it is found. `unevenness` is Kish's design effect of the weights.
     """
 
     staying: Floats | None = None
     score_variance: list[Floats] = field(default_factory=list)
+    unevenness: float = 1.0
 
     def on(self, solution: Solution) -> Sandwich:
-        return WeightedSandwich(solution, self.settings, staying=self.staying)
+        return WeightedSandwich(
+            solution, self.settings, staying=self.staying, unevenness=self.unevenness
+        )
+
+    def pvalue(
+        self, statistic: float, q: int, bias: float, df: float, variance: VarianceType
+    ) -> tuple[float, float]:
+        """Hotelling's factor is for a covariance that is close to singular, as it is from few
+        clusters.
+
+        The df that uneven weights cost do not make it so, and are left out of that factor.
+        """
+        if not (variance.has_own_df and math.isfinite(df)):
+            return super().pvalue(statistic, q, bias, df, variance)
+        # The df fall with the weights' fourth moment, about as the square of their design effect.
+        even = max(min(df * self.unevenness**2, self.n_clusters - 1), df)
+        factor = (even - q + 1) / even
+        return df * factor, float(
+            scipy.special.fdtrc(q, df * factor, statistic * min(bias, 1) * factor / q)
+        )
 
     def _total(self, function: Callable[..., Any], *args: Any) -> Any:
         """Over the parts of the data. A function that gives several arrays has each added up."""

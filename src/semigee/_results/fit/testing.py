@@ -10,7 +10,7 @@ import numpy as np
 from semigee._base.errors import DataError, InferenceWarning, warn
 from semigee._base.notes import announce
 from semigee._base.options import choice, known_keywords, real, whole
-from semigee._data.columns.table import as_columns, check_order
+from semigee._data.columns.table import as_columns, check_order, is_dask
 from semigee._inference.criteria import Criteria, criteria
 from semigee._inference.score_tests import nested_test
 from semigee._inference.variance.distributions import TestResult
@@ -94,13 +94,18 @@ class Testing(FitState):
         return nested_test(small, large, self._se(se))
 
     @known_keywords
-    def scan(self, G: Any, *, se: str | None = None) -> Scan:
+    def scan(self, G: Any, *, groups: Any = None, se: str | None = None) -> Scan:
         """Score tests of many candidate covariates, each added alone to this fit.
 
         Parameters
         ----------
         G
-            Rows x candidates, with the rows of the fit's input. It may be memory-mapped.
+            Rows x candidates, with the rows of the fit's input. It may be memory-mapped or a
+            Dask array, and is never copied whole.
+        groups
+            If `G` has one row for each cluster, as genotypes do: the id of each row, in any order.
+            Rows of other clusters are ignored. A missing call (NaN, masked, or a negative `int8`)
+            then gets the candidate's mean.
         se
             `"model"` for model-based tests; any other kind gives robust ones.
 
@@ -112,8 +117,10 @@ class Testing(FitState):
         """
         from semigee._inference.scan import scan
 
-        check_order("G", G, self._model.reader.index)
-        found = scan(self._model, as_columns("G", G), self._se(se))
+        if groups is None:
+            check_order("G", G, self._model.reader.index)
+        is_lazy = is_dask(G) and hasattr(G, "numblocks") and G.ndim == 2
+        found = scan(self._model, G if is_lazy else as_columns("G", G), self._se(se), groups)
         untested = int(np.isnan(found.statistic).sum())
         if untested:
             reason = "have values that are missing or infinite, or are collinear with the model"

@@ -1,0 +1,198 @@
+"""Where the smoothness that best predicts the response would mislead.
+
+REML takes the working covariance at its word, and cares nothing for the coefficients. These
+departures from it are made only on clear evidence, so that an ordinary fit is plain REML.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from semigee._base.families import LEAST_SQUARES
+from semigee._base.types import TINY, Floats, Indices, indices
+from semigee._core.linalg import inverse
+from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.rows import Rows
+from semigee._data.clustered.terms import SmoothTerm
+from semigee._engine.absorbing import project
+from semigee._engine.estimating import Equations, Solution, Sums, evaluate
+from semigee._engine.smoothness.reml import FREE, Restricted, penalty_units
+from semigee._terms.basis import Basis
+from semigee.cov._serial import INDEPENDENT
+
+# A design effect counts if its logarithm is this many standard errors above 0, and it is above
+# this factor.
+EFFECT_ERRORS = 3.0
+LEAST_EFFECT = 1.3
+# A column follows a smooth's covariate if bending the curve lowers the column's deviance by this
+# much. Chance alone does so in about one column of 5,000.
+FOLLOWS = 12.0
+# A column of which a flexible curve leaves less than this share is itself a function of the
+# covariate, such as a harmonic. Only the penalty tells the two apart, so it must stay.
+OWN_SHARE = 0.02
+# Weights, in units of the block's information, that leave a curve nearly free and nearly rigid.
+LIGHT, HEAVY = 1e-3, 1e6
+
+
+def shrunk_directions(basis: Basis) -> dict[str, Floats]:
+    """For each automatic penalty, the contrasts that it shrinks."""
+    found = {}
+    for name, block, span, matrix in basis.roughness():
+        options = block.spec.term.options
+        if options.is_automatic and options.penalty is None:
+            values, vectors = np.linalg.eigh(matrix)
+            kept = values > FREE * values[-1]
+            found[name] = np.zeros((np.count_nonzero(kept), basis.width))
+            found[name][:, span] = vectors[:, kept].T
+    return {name: rows for name, rows in found.items() if len(rows)}
+
+
+def design_effect(
+    ratios: Floats, n_clusters: Floats | int, rows_per_column: Floats | float
+) -> Floats:
+    """From each direction's robust variance over its working one, along the last axis."""
+    effect = ratios.mean(axis=-1)
+    # The residuals have lost a share of their variance to the pilot's own columns.
+    effect = effect / np.maximum(1 - (effect - 1) / rows_per_column, 0.5)
+    error = np.sqrt(2 / np.multiply(n_clusters, ratios.shape[-1] / 2))
+    # One below 1 is not followed: the sandwich also runs small where the rows are few.
+    counts = effect > np.maximum(np.exp(EFFECT_ERRORS * error), LEAST_EFFECT)
+    return np.where(counts & (np.asarray(n_clusters) > 2 * ratios.shape[-1]), effect, 1.0)
+
+
+def design_effects(pilot: Solution) -> dict[str, float]:
+    """How much the working model understates the variance of each curve's wiggles. REML would
+    take the excess for signal."""
+    directions = shrunk_directions(pilot.basis)
+    if not directions or not pilot.scale > 0:
+        return {}
+    facts = pilot.data.facts
+    bread = pilot.equations.inverse(pilot.information)
+    found = {}
+    for name, rows in directions.items():
+        loadings = rows @ bread
+        ratios = ((loadings @ pilot.meat) * loadings).sum(axis=1) / (loadings * rows).sum(axis=1)
+        found[name] = float(
+            design_effect(ratios / pilot.scale, facts.n_clusters, facts.n_rows / pilot.basis.width)
+        )
+    return {name: effect for name, effect in found.items() if effect != 1}
+
+
+def _repetition_sums(rows: Rows, covariate: str) -> Floats:
+    values = rows.covariates[covariate]
+    sums = np.add.reduceat(values, rows.layout.starts[:-1]) if len(rows) else values
+    sizes = rows.layout.sizes
+    return np.array(
+        [len(rows), values.sum(), values @ values, sums @ sums, sums @ sizes, sizes @ sizes]
+    )
+
+
+def repetition(data: Dataset, term: SmoothTerm) -> float:
+    """How many rows of a cluster say the same of a covariate: 1 + (size - 1) times its
+    intraclass correlation."""
+    n, total, squares, cluster_squares, by_size, size_squares = data.total(
+        _repetition_sums, term.covariate
+    )
+    mean = total / n
+    between = cluster_squares - 2 * mean * by_size + mean**2 * size_squares
+    return float(max(between / max(squares - n * mean**2, TINY), 1.0))
+
+
+def _as_written(gram: Floats, basis: Basis) -> tuple[Floats, Indices]:
+    """With the formula's own linear columns, centred and scaled; and the places of those that
+    count. One that carries a curve's level belongs to the curve."""
+    first, width = int(basis.linear.intercept), basis.linear.width
+    to_user = basis.linear.to_user()[first:, first:]
+    back = np.eye(len(gram))
+    back[first:width, first:width] = np.linalg.inv(
+        to_user / np.linalg.norm(to_user, axis=1, keepdims=True)
+    )
+    counts = np.arange(width) >= first
+    for spec in basis.specs:
+        counts &= True if spec.carrier is None else spec.carrier == 0
+    return back.T @ gram @ back, indices(np.flatnonzero(counts))
+
+
+def _unexplained(gram: Floats, penalty: Floats | None, places: Indices) -> Floats:
+    """The squares that all the other columns leave of these."""
+    return 1 / inverse(gram if penalty is None else gram + penalty).diagonal()[places]
+
+
+def _response_free(rows: Rows) -> Rows:
+    return replace(rows, y=np.zeros(len(rows)), weights=None, offset=None)
+
+
+def heaviest_weights(data: Dataset, basis: Basis, threads: int | None) -> dict[str, float]:
+    """In units of each block's information: the weights that predict the linear columns.
+
+    What a curve leaves out of the trend is credited to any column that follows its covariate
+    (Rice, Convergence rates for partially splined models). So the curve must be flexible enough to
+    fit that column too (Dominici, McDermott and Hastie, Improved semiparametric time series models
+    of air pollution and mortality). This depends on the design alone.
+    """
+    curves = {
+        name: block.spec.term
+        for name, block, _, _ in basis.roughness()
+        if block.spec.term.options.is_automatic and block.asked_penalty(name) is None
+    }
+    if not (curves and basis.terms.names):
+        return {}
+    plain = data.derive(_response_free)
+    equations = Equations(basis, LEAST_SQUARES, INDEPENDENT)
+    if basis.terms.absorbed:
+        equations = project(plain, equations, np.zeros(basis.width), threads).equations
+    gram = evaluate(plain, equations, np.zeros(basis.width), threads, with_meat=False).information
+    gram, places = _as_written(gram, basis)
+    units = penalty_units(basis, gram)
+    rigid = {name: HEAVY * unit for name, unit in units.items()}
+    straight = _unexplained(gram, basis.penalty(rigid), places)
+    n_rows = data.facts.n_rows
+    found: dict[str, float] = {}
+    for name, term in curves.items():
+        left = (
+            _unexplained(gram, basis.penalty(rigid | {name: LIGHT * units[name]}), places)
+            / straight
+        )
+        # Chance takes about one row's share of a column for each coefficient of the curve.
+        chance = next(block.width for own, block, _, _ in basis.roughness() if own == name)
+        suspects = np.flatnonzero(
+            (left > OWN_SHARE) & (left < math.exp(-(FOLLOWS + chance) / n_rows))
+        )
+        for k in places[suspects[np.argsort(left[suspects])][:3]]:
+            weights = dict(rigid)
+            others = gram.copy()
+            others[k] = others[:, k] = 0
+            others[k, k] = 1
+            score = np.where(np.arange(len(gram)) == k, 0, gram[k])
+            sums = Sums(others, score, float(gram[k, k]), others)
+            trace = Restricted(basis, n_rows).minimize(sums, [name], weights).get(name)
+            if (
+                trace
+                and trace.scores[-1] > FOLLOWS
+                and trace.scores[-1] > FOLLOWS * repetition(data, term)
+            ):
+                found[name] = min(found.get(name, math.inf), weights[name] / units[name])
+    return found
+
+
+def fewest_knots(data: Dataset, term: SmoothTerm, tried: Sequence[tuple[Basis, Sums]]) -> int:
+    """The same for unpenalized curves: the place, among more and more knots, from which on the
+    linear columns are fitted well. It leaves two clusters for each coefficient."""
+    tried = [each for each in tried if 2 * each[0].width <= data.facts.n_clusters]
+    if term.options.knots != "auto" or len(tried) < 2 or not tried[0][0].terms.names:
+        return 0
+    squares = []
+    for basis, sums in tried:
+        gram, places = _as_written(sums.information, basis)
+        squares.append(_unexplained(gram, basis.penalty(), places))
+    left = np.nan_to_num(np.array(squares) / squares[0], nan=1.0)
+    gains = -data.facts.n_rows * np.log(left[:, left.min(axis=0) > OWN_SHARE])
+    added = np.array([[basis.width - tried[0][0].width] for basis, _ in tried])
+    if not (gains - 2 * added).max(initial=0) > FOLLOWS:
+        return 0
+    scores = gains / repetition(data, term) - 2 * added
+    return int(np.where(scores.max(axis=0) > FOLLOWS, scores.argmax(axis=0), 0).max())

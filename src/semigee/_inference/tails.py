@@ -1,0 +1,79 @@
+"""Small p-values of score tests, from the empirical distribution of a fit's residuals."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from semigee._base.types import TINY, Floats, indices
+from semigee._core.tails import tail_pvalues
+from semigee._engine.estimating import Solution
+
+# The points of a table of the cumulant generating function, and the most values behind it.
+TABLE_POINTS = 256
+TABLE_VALUES = 128
+
+
+def cumulant_table(values: Floats) -> Floats:
+    """For tails.pyx, of standardized values. Close ones are merged, which spares the extremes."""
+    slots = indices((values - values.min()) * (TABLE_VALUES / max(float(np.ptp(values)), TINY)))
+    counts = np.bincount(slots)
+    points = np.bincount(slots, values)[counts > 0] / counts[counts > 0]
+    shares = counts[counts > 0] / len(values)
+    points /= math.sqrt(shares @ points**2) or 1.0
+    place = np.linspace(-1, 1, TABLE_POINTS).clip(-0.999, 0.999)
+    t = 2 * place / (1 - np.abs(place))
+    top = np.where(t > 0, points[-1], points[0])
+    tilted = np.exp(t[:, None] * (points - top[:, None]))
+    total, first, second = (tilted @ (shares * points**power) for power in range(3))
+    mean = first / total
+    return np.column_stack([(np.log(total) + t * top) / t**2, mean / t, second / total - mean**2])
+
+
+def _standardized(values: Floats) -> Floats:
+    return (values - values.mean()) / (values.std() or 1.0)
+
+
+class Tails:
+    """The empirical distribution of a fit's residuals, by cluster and by row."""
+
+    def __init__(self, solution: Solution) -> None:
+        rows = solution.data.rows()
+        at = solution.by_row()
+        self.layout = rows.layout
+
+        whitener = solution.equations.covariance.whitener(rows.layout)
+        firsts = rows.layout.starts[:-1]
+        ones, self.residuals = whitener.apply(np.column_stack([at.slope, at.pearson])).T.copy()
+        information = np.maximum(np.add.reduceat(ones**2, firsts), TINY)
+        self.direction = ones / np.repeat(np.sqrt(information), rows.layout.sizes)
+        along = np.add.reduceat(self.direction * self.residuals, firsts)
+        # A correlation that the working one leaves out adds variance in step with the information.
+        relative = information / information.mean()
+        weights = 1 / (1 + relative)
+        both, _ = scipy.optimize.nnls(
+            np.column_stack([weights, weights * relative]), weights * along**2
+        )
+        variances = np.maximum(both[0] + both[1] * relative, 1e-3 * np.mean(along**2) + TINY)
+        inflation = len(along) / max(len(along) - solution.basis.linear.width, 1)
+        self.cluster_sd = np.sqrt(variances * np.mean(along**2 / variances) * inflation)
+        free = max(len(rows) - len(along) - solution.basis.n_effective, 1)
+        self.within = max(float(np.square(self.residuals).sum() - np.square(along).sum()), 0) / free
+        samples = _standardized(along / np.sqrt(variances)), _standardized(self.residuals)
+        self.tables = np.array([cumulant_table(values) for values in samples])
+        self.kurtosis = np.array([np.mean(np.square(values**2)) for values in samples])
+
+    def pvalues(self, added: Floats) -> Floats:
+        """`added` has a row for each whitened column, from which the fit's own are taken out."""
+        return tail_pvalues(
+            self.layout.starts,
+            added,
+            self.direction,
+            self.residuals,
+            self.cluster_sd,
+            self.within,
+            self.tables,
+            self.kurtosis,
+        )
