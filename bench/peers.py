@@ -5,6 +5,7 @@ A peer gets its spline basis ready-made, and only its fitting call is timed.
 
 from __future__ import annotations
 
+import os
 import shutil
 import subprocess
 import sys
@@ -49,11 +50,18 @@ class Timing(NamedTuple):
     values: Any
 
 
+def rscript_for(package: str) -> str:
+    """mmrm and fixest come from conda-forge, whose R is named by RSCRIPT_FORGE."""
+    return (
+        os.environ.get("RSCRIPT_FORGE", "Rscript") if package in ("mmrm", "fixest") else "Rscript"
+    )
+
+
 @cache
 def has_r(package: str) -> bool:
-    probe = ["Rscript", "-e", f"library({package})"]
+    probe = [rscript_for(package), "-e", f"library({package})"]
     return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+        bool(shutil.which(probe[0])) and not subprocess.run(probe, capture_output=True).returncode
     )
 
 
@@ -76,7 +84,7 @@ def time_r(
     """Times `call` on the matrix M. None if it takes much longer than `limit`."""
     shape = {"size": matrix.size, "columns": matrix.shape[1]}
     program = R_PROGRAM.format(package=package, setup=setup, call=call, results=results, **shape)
-    return _run(["Rscript"], program, matrix, limit)
+    return _run([rscript_for(package)], program, matrix, limit)
 
 
 def time_gee(

@@ -7,13 +7,14 @@ import subprocess
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import semigee as sg
-from bench.peers import has_r
+from bench.peers import has_r, rscript_for
 
 ROOT = Path(__file__).parents[1]
 PAPER_DATA = Path(os.environ.get("SEMIGEE_PAPER_DATA", ROOT.parent / "shared" / "data"))
@@ -95,7 +96,9 @@ def run_r(package, code, frame):
             f'library({package}); d <- read.csv("d.csv"); result <- {{{code}}}\n'
             'jsonlite::write_json(lapply(result, as.numeric), "out.json", digits = NA)'
         )
-        done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
+        done = subprocess.run(
+            [rscript_for(package), "run.R"], cwd=folder, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
         return {k: np.array(v) for k, v in json.loads(Path(folder, "out.json").read_text()).items()}
 
@@ -118,3 +121,26 @@ def beat_the_blues():
         for t, name in zip(range(0, 10, 2), ["bdi.pre", "bdi.2m", "bdi.4m", "bdi.6m", "bdi.8m"])
     ]
     return pd.concat(visits).sort_values(["id", "t"], ignore_index=True)
+
+
+@contextlib.contextmanager
+def calls_of(owner, name):
+    """Yields a list that gets an entry for each call of a function or method."""
+    original, calls = getattr(owner, name), []
+
+    def counted(*args, **kwargs):
+        calls.append(args)
+        return original(*args, **kwargs)
+
+    with mock.patch.object(owner, name, counted):
+        yield calls
+
+
+def warnings_of(call):
+    """The call's result, and the text of semigee's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [
+        str(each.message) for each in caught if issubclass(each.category, sg.SemigeeWarning)
+    ]

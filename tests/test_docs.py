@@ -20,7 +20,7 @@ def public_objects():
                 continue
             yield name, value
             for member, function in inspect.getmembers(value) if inspect.isclass(value) else ():
-                inherited = module is sg.cov and member not in vars(value)
+                inherited = (module is sg.cov or name == "Comparison") and member not in vars(value)
                 if inspect.isfunction(function) and not (member.startswith("_") or inherited):
                     yield f"{name}.{member}", function
 

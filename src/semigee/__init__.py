@@ -31,7 +31,6 @@ from semigee._inference.criteria import Criteria
 from semigee._inference.variance.distributions import TestResult
 from semigee._results.batch import Batch, Scan
 from semigee._results.coefficient_table import Coefficients
-from semigee._results.comparison import compare
 from semigee._results.fit.result import Fit
 from semigee._results.inference import WaldTest
 from semigee._storage import install as _install_storage
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
     from semigee._estimators.joint.entry import mean_covariance, select_lag_degree
     from semigee._estimators.kernel.entry import profile_kernel, profile_wls
     from semigee._inference.nystrom import FredholmSolution, solve_fredholm
+    from semigee._results.comparison import Comparison, compare
     from semigee._results.efficiency_report import Efficiency
     from semigee._results.estimates.result import Estimates
     from semigee._results.pooled import pool
@@ -56,6 +56,7 @@ __all__ = [
     "BoundaryWarning",
     "Coefficients",
     "CollinearityError",
+    "Comparison",
     "ConvergenceWarning",
     "Criteria",
     "DataError",
@@ -95,6 +96,8 @@ __all__ = [
 
 # Loaded when first used, to keep the import short for programs that only fit arrays.
 _LATER = {
+    "Comparison": "._results.comparison",
+    "compare": "._results.comparison",
     "Efficiency": "._results.efficiency_report",
     "Estimates": "._results.estimates.result",
     "FredholmSolution": "._inference.nystrom",

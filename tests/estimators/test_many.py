@@ -7,7 +7,8 @@ import pytest
 from scipy import special
 
 import semigee as sg
-from tests.support import allowing, panel
+from semigee._estimators.batch.fitting import BatchFitter
+from tests.support import allowing, calls_of, panel
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +33,10 @@ def responses(data, family, gaps):
     return np.where(gaps & inner & (rng.random(Y.shape) < [0, 0.1, 0.2, 0.3]), np.nan, Y)
 
 
-def assert_columns_match(design, Y, **options):
-    batch = design.fit_many(Y, tests=True, **options)
+def assert_columns_match(design, Y, in_core=None, **options):
+    with calls_of(BatchFitter, "_one_by_one") as alone:
+        batch = design.fit_many(Y, tests=True, **options)
+    assert in_core is None or len(alone) == (0 if in_core else Y.shape[1])
     assert not batch.status.any()
     for k, y in enumerate(Y.T):
         with allowing(sg.BoundaryWarning):
@@ -77,7 +80,12 @@ def assert_columns_match(design, Y, **options):
 def test_each_column_is_its_own_fit(data, family, cov, gaps):
     link = "log" if family in ("gamma", "inverse_gaussian") else None
     assert_columns_match(
-        design_of(data), responses(data, family, gaps), family=family, link=link, cov=cov
+        design_of(data),
+        responses(data, family, gaps),
+        family=family,
+        link=link,
+        cov=cov,
+        in_core=True,
     )
 
 

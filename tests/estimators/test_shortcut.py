@@ -81,9 +81,13 @@ def test_it_gives_what_the_ordinary_route_gives(trouble, seed, n_clusters, famil
         assert quick == ordinary
         return
     assert quick.names == ordinary.names
-    np.testing.assert_allclose(quick.estimates, ordinary.estimates, rtol=1e-8, atol=1e-10)
+    # Each route stops within `tol`, which is 1e-8, of the solution.
+    np.testing.assert_allclose(quick.estimates, ordinary.estimates, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(quick.standard_errors, ordinary.standard_errors, rtol=1e-8)
-    assert str(quick.summary()) == str(ordinary.summary())
+    # The summary is built by the ordinary route, and must show the shortcut's own numbers.
+    shown = quick._model.coefficients()
+    np.testing.assert_allclose(shown.value, quick.estimates, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(shown.se(quick._variance), quick.standard_errors, rtol=1e-8)
 
 
 def test_the_rest_is_built_later_from_copies():

@@ -48,10 +48,24 @@ class Conflict(NamedTuple):
 
 CONFLICTS = (
     Conflict(
+        (
+            *(f"se={name!r}" for name in ("model", "kc", "md", "morel", "kr")),
+            *REFITTING,
+            "qic()",
+            "influence()",
+            "efficiency()",
+            "score_test()",
+            "scan()",
+        ),
+        (CROSSED,),
+        "it takes the clusters as independent, and here they share the crossed ones. Use "
+        "se='robust' and anova(), or cluster by groups alone.",
+    ),
+    Conflict(
         (FIRTH,),
         (UNBOUNDED,),
         "it is for binomial, Poisson and negative binomial fits with a logit, probit, cloglog or "
-        "log link, whose estimates can be infinite.",
+        "log link, whose estimates can be infinite. Leave it out.",
     ),
     Conflict(
         ("se='model'",),
@@ -170,20 +184,6 @@ CONFLICTS = (
         (CORRELATED, VISIT_VARIANCE, COV_BY, DROPOUT, FIRTH, "estimate='reml'", *CATEGORICAL),
         "the scores can be added up by a second clustering only if each row has one of its own. "
         "Use cov='independence' with a constant variance, or cluster by groups alone.",
-    ),
-    Conflict(
-        (
-            *(f"se={name!r}" for name in ("model", "kc", "md", "morel", "kr")),
-            *REFITTING,
-            "qic()",
-            "influence()",
-            "efficiency()",
-            "score_test()",
-            "scan()",
-        ),
-        (CROSSED,),
-        "it takes the clusters as independent, and here they share the crossed ones. Use "
-        "se='robust' and anova(), or cluster by groups alone.",
     ),
     Conflict(
         (DROPOUT, *VARIANCES, COV_BY, *REFITTING, *CATEGORICAL),

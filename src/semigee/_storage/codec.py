@@ -7,6 +7,7 @@ field names are part of the format, whatever becomes of the classes.
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any, NamedTuple, cast
@@ -109,7 +110,15 @@ def _by_fields(cls: Any) -> Record:
         if issubclass(cls, tuple)
         else [f.name for f in fields(cls) if f.init and f.metadata.get("stored", True)]
     )
-    return Record(cls, lambda value: {name: getattr(value, name) for name in names}, cls)
+    optional = {
+        name for name, each in inspect.signature(cls).parameters.items() if each.default is None
+    }
+
+    def state(value: Any) -> dict[str, Any]:
+        every = ((name, getattr(value, name)) for name in names)
+        return {name: each for name, each in every if not (each is None and name in optional)}
+
+    return Record(cls, state, cls)
 
 
 def _descendants(base: type) -> Iterator[Any]:

@@ -7,17 +7,19 @@ from typing import Any
 
 from semigee._base.errors import UnsupportedError
 from semigee._inference.criteria import criteria
+from semigee._inference.score_tests import default_method, label_of, smooth_tests
 from semigee._inference.variance.types import VarianceType
 from semigee._results.fit.adjusting import Adjusting
 from semigee._results.fit.checking import Checking
 from semigee._results.fit.drawing import Drawing
+from semigee._results.fit.exporting import Exporting
 from semigee._results.fit.predicting import Predicting
 from semigee._results.fit.testing import Testing
-from semigee._results.report import Summary
+from semigee._results.report import Summary, p_value
 from semigee._results.summary import described_parameters, summarize
 
 
-class Fit(Adjusting, Predicting, Testing, Checking, Drawing):
+class Fit(Adjusting, Predicting, Testing, Checking, Drawing, Exporting):
     """A fitted model. It cannot be changed, and it can be pickled and shared between threads.
 
     It has all the members of `Coefficients`. Methods that take `se` use the fit's own kind by
@@ -52,6 +54,9 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing):
         The `effect` of each `level` of each absorbed `factor`, centred within the factor.
     dropout : Fit
         With `dropout=`, the model of staying.
+    tvalues, model
+        The test statistics, and the names `endog_names` and `exog_names`, for tools that expect
+        them of a statsmodels result.
     full_params : pandas.Series
         `params`, followed by the coefficients of the splines. See `model_matrix`.
     autoregressive, innovation : Fit
@@ -87,6 +92,9 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing):
 
     def _footer(self, variance: VarianceType) -> dict[str, Any]:
         facts: dict[str, Any] = {f"edf of {name}": f"{edf:.1f}" for name, edf in self.edf.items()}
+        with contextlib.suppress(UnsupportedError):
+            tests = smooth_tests(self._model, variance, default_method(self._model, variance))
+            facts |= {f"p of {label_of(*key)}": p_value(each.pvalue) for key, each in tests.items()}
         facts |= {"estimator": self._title, "covariance": self.cov.name}
         facts |= {
             f"covariance: {name}": text for name, text in described_parameters(self.cov).items()

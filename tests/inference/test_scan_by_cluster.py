@@ -1,0 +1,81 @@
+"""Candidates with one row for each cluster, as genotypes come."""
+
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import semigee as sg
+from tests.support import panel
+
+
+@pytest.fixture(scope="module")
+def data():
+    return panel(150).assign(event=lambda d: d.y > 0.8)
+
+
+def calls(n_rows=160, n_columns=70):
+    return np.random.default_rng(0).binomial(2, 0.3, (n_rows, n_columns)).astype(np.int8)
+
+
+@pytest.mark.parametrize("se", ["robust", "model"])
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + s(t, knots=2)", {"cov": "ar1", "time": "visit"}),
+        ("event ~ x + ps(t)", {"family": "binomial", "cov": "exchangeable"}),
+    ],
+)
+def test_it_is_the_scan_of_the_repeated_rows(data, formula, options, se):
+    fit = sg.gee(formula, data, groups="id", **options)
+    G, ids = calls(), np.random.default_rng(1).permutation(160)
+    expected = fit.scan(G[np.argsort(ids)][data.id], se=se)
+    for given in (G, np.asfortranarray(G), G.astype(np.float32), da.from_array(G, (50, 30))):
+        found = fit.scan(given, groups=ids, se=se)
+        assert_allclose(
+            [found.statistic, found.estimate],
+            [expected.statistic, expected.estimate],
+            rtol=1e-6,
+            atol=1e-9,
+        )
+        assert_allclose(found.pvalues, expected.pvalues, rtol=1e-6)
+
+
+def test_a_missing_call_gets_the_mean(data):
+    fit = sg.gee("y ~ x", data, groups="id")
+    G, ids = calls(150), np.arange(150)
+    absent = np.random.default_rng(2).random(G.shape) < 0.05
+    with_nan = np.where(absent, np.nan, G)
+    expected = fit.scan(np.where(absent, np.nanmean(with_nan, axis=0), G), groups=ids).pvalues
+    for given in (
+        with_nan,
+        np.where(absent, -127, G).astype(np.int8),
+        np.ma.masked_array(G, absent),
+    ):
+        assert_allclose(fit.scan(given, groups=ids).pvalues, expected, rtol=1e-8)
+    with pytest.warns(sg.DataWarning, match="add 1"):
+        fit.scan(G - np.int8(1), groups=ids)
+
+
+def test_ids_must_match(data):
+    fit = sg.gee("y ~ x", data, groups="id")
+    for ids, message in [
+        (np.arange(160) + 5, "lacks 5"),
+        (np.arange(160) // 2, "twice"),
+        (np.arange(9), "each of the 160"),
+    ]:
+        with pytest.raises(sg.DataError, match=message):
+            fit.scan(calls(), groups=ids)
+
+
+def test_a_file_is_not_copied(data, tmp_path):
+    fit = sg.gee("y ~ x", data, groups="id", threads=1)
+    G = np.lib.format.open_memmap(tmp_path / "g.npy", "w+", np.int8, (20_000, 1000))
+    G[:150] = calls(150, 1000)
+    tracemalloc.start()
+    found = fit.scan(G, groups=np.arange(len(G)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.isfinite(found.pvalues).all() and peak < G.nbytes / 4
