@@ -13,7 +13,12 @@
 #define PREFETCH(address) __builtin_prefetch((const void *)(address))
 #endif
 
-/* Four doubles: one AVX register, or a struct that compilers map to SSE2 or NEON. */
+/* Every 64-bit ARM processor has NEON, so there it is the baseline. */
+#if defined(__aarch64__) || defined(_M_ARM64)
+#define SG_USE_NEON
+#endif
+
+/* Four doubles: one AVX register, two NEON ones, or a struct that compilers map to SSE2. */
 #ifdef SG_USE_AVX2
 #include <immintrin.h>
 typedef __m256d v4;
@@ -28,6 +33,17 @@ INLINE double total(v4 a) {
     __m128d half = _mm_add_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));
     return _mm_cvtsd_f64(_mm_add_sd(half, _mm_unpackhi_pd(half, half)));
 }
+#elif defined(SG_USE_NEON)
+#include <arm_neon.h>
+typedef struct { float64x2_t low, high; } v4;
+INLINE v4 load(const double *p) { return (v4){vld1q_f64(p), vld1q_f64(p + 2)}; }
+INLINE void store(double *p, v4 x) { vst1q_f64(p, x.low), vst1q_f64(p + 2, x.high); }
+INLINE v4 splat(double x) { return (v4){vdupq_n_f64(x), vdupq_n_f64(x)}; }
+INLINE v4 mul(v4 x, v4 y) { return (v4){vmulq_f64(x.low, y.low), vmulq_f64(x.high, y.high)}; }
+INLINE v4 madd(v4 x, v4 y, v4 z) {
+    return (v4){vfmaq_f64(z.low, x.low, y.low), vfmaq_f64(z.high, x.high, y.high)};
+}
+INLINE double total(v4 x) { return vaddvq_f64(vaddq_f64(x.low, x.high)); }
 #else
 typedef struct { double a, b, c, d; } v4;
 INLINE v4 load(const double *p) { return (v4){p[0], p[1], p[2], p[3]}; }
@@ -63,7 +79,7 @@ typedef v4 wide;
 /* Fours of columns in the accumulator block: as many as the registers hold. */
 #if defined(SG_USE_AVX512)
 #define WIDEST 6
-#elif defined(SG_USE_AVX2)
+#elif defined(SG_USE_AVX2) || defined(SG_USE_NEON)
 #define WIDEST 3
 #else
 #define WIDEST 1

@@ -28,6 +28,13 @@ class _Linearized:
     eta: Floats
     columns: Floats
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.columns.shape
+
+    def __getitem__(self, rows: slice) -> _Linearized:
+        return _Linearized(self.eta[rows], self.columns[rows])
+
 
 class GEEModel(ModelAbstract):
     """Makes a spline fit usable wherever marginaleffects takes a model.

@@ -49,7 +49,7 @@ class _GEEEstimator(BaseEstimator):
         weights: str | None = None,
         offset: str | None = None,
         se: str = "robust",
-        missing: str = "raise",
+        missing: str = "drop",
         estimate: str | None = None,
         grid: Any = None,
         variance: str = "constant",
@@ -103,10 +103,16 @@ class _GEEEstimator(BaseEstimator):
         if sample_weight is not None:
             options["sampling_weights"] = check_array(sample_weight, ensure_2d=False, dtype=float)
             check_consistent_length(y, column_or_1d(options["sampling_weights"]))
+            self._check_weighted(y[options["sampling_weights"] != 0])
         formula = f"{_RESPONSE} ~ {self._right_side(list(columns))}"
         self.fit_ = gee(formula, columns | {_RESPONSE: y}, **options)
         self.n_iter_ = self.fit_.n_iter
         return self
+
+    def _check_weighted(self, y: Array) -> None:
+        """`y` has the rows whose weight is not zero."""
+        if not len(y):
+            raise DataError("Every sample_weight is zero.")
 
     def _response(self, y: Any) -> Any:
         if y is None:
@@ -132,8 +138,7 @@ class GEERegressor(RegressorMixin, _GEEEstimator):
     family
         By default Gaussian.
     **options
-        The others are as in `gee`, with columns of X named as text. Missing values raise by
-        default.
+        The others are as in `gee`, with columns of X named as text.
 
     Examples
     --------
@@ -180,7 +185,7 @@ class GEEClassifier(ClassifierMixin, _GEEEstimator):
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
-            raise DataError(f"y has only one class, {self.classes_[0]!r}.")
+            raise DataError("y has at most one class, but needs two or more.")
         family = self.family or ("binomial" if len(self.classes_) == 2 else "multinomial")
         kind = read_family(family, self.link, categorical=True)
         if not (kind.is_categorical or (kind.is_binomial and len(self.classes_) == 2)):
@@ -193,6 +198,11 @@ class GEEClassifier(ClassifierMixin, _GEEEstimator):
         elif kind.is_ordinal and self.classes_.dtype.kind not in "iufb":
             raise DataError("An ordinal y must be numbers, or an ordered pandas categorical.")
         return self._fit(X, self._ranks[codes], sample_weight, family)
+
+    def _check_weighted(self, y: Array) -> None:
+        super()._check_weighted(y)
+        if (y == y[0]).all():
+            raise DataError("Only one class of y has any sample_weight.")
 
     def predict_proba(self, X: Any) -> Floats:
         """A column for each of `classes_`."""

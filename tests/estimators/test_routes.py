@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import re
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -16,7 +17,7 @@ from semigee._base.capabilities import CONFLICTS
 from semigee._data.clustered.distributed import DaskDataset
 from semigee._estimators.batch.fitting import BatchFitter
 from semigee._storage.format_1 import OLD_NAMES
-from tests.support import ROOT, allowing, calls_of, panel, warnings_of
+from tests.support import allowing, calls_of, panel, warnings_of
 
 RESPONSES = {"gaussian": "y", "binomial": "event", "poisson": "count", "negative_binomial": "count"}
 TERMS = [
@@ -203,7 +204,7 @@ def test_each_refusal_gives_a_reason_and_a_cure():
 
 
 def test_no_module_has_the_name_of_one_in_the_first_stored_format():
-    package = ROOT / "src" / "semigee"
+    package = Path(sg.__file__).parent
     modules = {
         ".".join(("semigee", *path.relative_to(package).with_suffix("").parts))
         for path in package.rglob("*.py")

@@ -144,7 +144,9 @@ def test_an_ordinal_classifier_keeps_the_order_of_its_labels():
 
 
 # By check, why it cannot apply to a model whose coefficients must be identified.
-NOT_APPLICABLE = {}
+NOT_APPLICABLE = {
+    "check_sample_weight_equivalence_on_dense_data": "its data has more columns than rows",
+}
 
 
 @pytest.mark.parametrize("estimator", [GEERegressor(), GEEClassifier()], ids=repr)
@@ -157,3 +159,10 @@ def test_the_checks_of_scikit_learn(estimator):
     assert len(results) > 40 and not {
         name: error for name, error in failed.items() if name not in NOT_APPLICABLE
     }
+
+
+def test_the_summary_prints_on_a_console_that_is_not_utf_8(fit):
+    assert (
+        str(fit.summary()).isascii()
+        and str(fit.marginal_means("arm").contrast().summary()).isascii()
+    )

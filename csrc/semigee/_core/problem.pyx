@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .arena cimport allow_interrupt, require
 from .columns cimport Columns, add_coded, gather_uncoded, uncoded, write_rows
@@ -41,13 +41,15 @@ cdef class Problem:
             m.n_sizes = len(sizes)
             m.sizes = self.arena.index(sizes, m.n_sizes, 1 << 62, "sizes")
 
-    def point(self, coefficients not None, bint wants_meat=True, bread=None):
+    def point(self, coefficients not None, bint wants_meat=True, bread=None,
+              bint knows_information=False):
         """The point of an ordinary pass at these coefficients."""
         result = np.zeros(point_size(&self.model))
         result[POINT_HEADER:POINT_HEADER + self.model.matrix.width] = coefficients
         cdef double[::1] out = result
         cdef Point* point = <Point*> &out[0]
         point.mode, point.wants_meat = SCORING, wants_meat
+        point.knows_information = knows_information
         if bread is not None and self.model.firth:
             square = result[POINT_HEADER + self.model.matrix.ld:].reshape(self.model.matrix.ld, -1)
             square[:len(bread), :len(bread)], point.has_bread = bread.T, True
@@ -91,28 +93,40 @@ cdef class Problem:
                        (tile.last - tile.first) * ld * sizeof(double))
         return result[:, :self.model.matrix.width]
 
-    def variance_shares(self, coefficients, const double[:, ::1] loadings not None):
-        """With v = |whitened rows @ loading|^2 for each cluster: the sums of v and of v^2."""
+    def variance_shares(self, coefficients, const double[:, ::1] loadings not None,
+                        int64_t first, int64_t last):
+        """With v = |whitened rows @ loading|^2 for these clusters: the sums of v and of v^2."""
         cdef Tile tile = new_tile(&self.model)
         cdef int64_t i, j, k, n = self.model.matrix.width, ld = self.model.matrix.ld
         cdef int64_t count = loadings.shape[1], lk = padded(count)
         require(loadings.shape[0] == n and count > 0, "a row of loadings for each column")
-        cdef double* padded_loadings = tile.arena.doubles(n + 2, lk)
-        cdef double* row = padded_loadings + n * lk
-        cdef double* shares = row + lk
+        require(0 <= first <= last <= self.model.whitening.n_clusters, "a run of clusters")
+        cdef int64_t height, most = padded(max(TILE, self.model.whitening.max_size))
+        cdef double* padded_loadings = tile.arena.doubles(n + 1, lk)
+        cdef double* shares = padded_loadings + n * lk
+        cdef double* transposed = tile.arena.doubles(n, most)
+        cdef double* products = tile.arena.doubles(most, lk)
+        cdef double* row
         cdef double spent = 0
         for i in range(n):
             memcpy(padded_loadings + i * lk, &loadings[i, 0], count * sizeof(double))
         result = np.zeros((2, count))
         cdef double[:, ::1] out = result
-        tile.begin(&self.model, read_point(tile.arena, &self.model, self.point(coefficients)), 0)
+        point = self.point(coefficients)
+        tile.begin(&self.model, read_point(tile.arena, &self.model, point), first)
         with nogil:
-            while tile.advance(self.model.whitening.n_clusters):
+            while tile.advance(last):
                 allow_interrupt(&spent, 0.5 * tile.n_rows * ld * lk)
                 tile.whiten_all(tile.a, ld)
+                height = padded(tile.n_rows)
+                for j in range(height):
+                    for k in range(n):
+                        transposed[k * height + j] = tile.a[j * ld + k] if j < tile.n_rows else 0
+                memset(products, 0, height * lk * sizeof(double))
+                vec.cross(n, transposed, height, padded_loadings, lk, False, products)
                 for i in range(tile.first, tile.last):
                     for j in range(offset_in_tile(tile, i), offset_in_tile(tile, i + 1)):
-                        vec.combine(n, tile.a + j * ld, 1, padded_loadings, lk, row)
+                        row = products + j * lk
                         for k in range(count):
                             shares[k] += row[k] * row[k]
                     for k in range(count):

@@ -190,10 +190,11 @@ def _pass_at(
     threads: int | None,
     with_meat: bool,
     bread: Floats | None,
+    knows_information: bool,
 ) -> Floats:
     problem = equations.problem(rows)
     return local_passes(rows, problem, equations.basis, threads)(
-        problem.point(coefficients, with_meat, bread)
+        problem.point(coefficients, with_meat, bread, knows_information)
     )
 
 
@@ -204,15 +205,17 @@ def evaluate(
     threads: int | None = 1,
     with_meat: bool = True,
     bread: Floats | None = None,
+    information: Floats | None = None,
 ) -> Sums:
-    """One pass over the data. The score has any term of Firth's only if the `bread` is given."""
-    return Sums.of(
-        *unpack(
-            data.total(_pass_at, equations, coefficients, threads, with_meat, bread),
-            equations.basis.width,
-            not equations.weighting,
-        )
+    """One pass over the data. The score has any term of Firth's only if the `bread` is given.
+
+    A pass that is given its `information` is much quicker.
+    """
+    total = data.total(
+        _pass_at, equations, coefficients, threads, with_meat, bread, information is not None
     )
+    sums = Sums.of(*unpack(total, equations.basis.width, not equations.weighting))
+    return sums if information is None else sums._replace(information=information)
 
 
 def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows:

@@ -35,6 +35,8 @@ from semigee.cov._interface import Covariance
 # Sums by cluster size pay off while there are few sizes, and their matrices are small.
 MOST_SIZES = 32
 SIZE_DOUBLES = 1 << 16
+# One or two sizes always do: their sums cost less than one more pass.
+FEW_SIZES = 2
 # With passes this short, a hundred of them can run in one call without delaying Ctrl-C.
 WHOLE_FIT_OPERATIONS = 3e7
 # A large nonlinear fit begins from that of about this many of its rows.
@@ -72,7 +74,7 @@ def sums_by_size(
 ) -> Indices | None:
     """The sizes, if the model has sufficient sums by cluster size and they are worth keeping."""
     applies = family.is_linear and covariance.has_sums_by_size
-    affordable = len(sizes) <= min(
+    affordable = len(sizes) <= FEW_SIZES or len(sizes) <= min(
         MOST_SIZES, SIZE_DOUBLES * (1 + basis.linear.coded_width // 4) // (basis.width + 4) ** 2
     )
     return sizes if applies and affordable else None

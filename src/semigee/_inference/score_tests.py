@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +23,7 @@ from semigee._base.types import Floats, Indices
 from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
+from semigee._engine.diagnosis import first_dependent
 from semigee._engine.estimating import Equations, Solution, Sums, count_events, evaluate
 from semigee._engine.leverages import inverse_root
 from semigee._engine.smoothness.reml import penalty_units
@@ -169,15 +171,68 @@ def nulls_of(model: FittedModel, term: SmoothTerm) -> tuple[Dataset, Basis, dict
     return data, basis, {null: _orthonormal(rows) for null, rows in nulls.items()}
 
 
+@dataclass
+class _NullFits:
+    """Fits of one basis under restrictions. Those of a linear model all follow from one pass."""
+
+    model: FittedModel
+    data: Dataset
+    basis: Basis
+
+    @cached_property
+    def _quadratic(self) -> tuple[Equations, Floats, Sums] | None:
+        fit = self.model.solution
+        basis = self.basis
+        is_plain = fit.basis is self.model.basis and not (
+            fit.equations.weighting or fit.equations.effects
+        )
+        if not (
+            fit.equations.family.is_linear and is_plain and self.data.facts.n_rows > basis.width
+        ):
+            return None
+        equations = replace(fit.equations, basis=basis)
+        start = (
+            fit.coefficients if basis is fit.basis else basis.nearest(fit.basis, fit.coefficients)
+        )
+        known = fit.information if basis is fit.basis else None
+        sums = evaluate(
+            self.data, equations, start, self.model.settings.threads, False, information=known
+        )
+        return equations, start, sums
+
+    def under(self, restrictions: Floats) -> Solution:
+        """Its meat, scale and notes are not those of the null."""
+        if self._quadratic is None:
+            return self.model.refitted(self.data, self.basis, restrictions)
+        equations, start, sums = self._quadratic
+        penalty = self.basis.penalty()
+        full = sums.information if penalty is None else sums.information + penalty
+        if first_dependent(np.ascontiguousarray(full)) is not None:
+            return self.model.refitted(self.data, self.basis, restrictions)
+        bread = equations.inverse(full)
+        free = start + bread @ (sums.score if penalty is None else sums.score - penalty @ start)
+        directions = bread @ restrictions.T
+        return replace(
+            self.model.solution,
+            data=self.data,
+            equations=equations,
+            coefficients=free
+            - directions @ np.linalg.solve(restrictions @ directions, restrictions @ free),
+            information=sums.information,
+            penalty=penalty,
+        )
+
+
 def _term_tests(
     model: FittedModel, term: SmoothTerm, variance: VarianceType, method: str
 ) -> Iterator[tuple[str, TestResult]]:
     data, basis, nulls = nulls_of(model, term)
     events = count_events(data, model.family) if blends(term) and not model.categories else math.inf
+    fits = _NullFits(model, data, basis)
     for null, rows in nulls.items():
         try:
             if method == "score":
-                at_null = replace(model.refitted(data, basis, rows), scale=model.solution.scale)
+                at_null = replace(fits.under(rows), scale=model.solution.scale)
                 yield null, score_test(at_null, rows, variance, model.sandwich, events)
             else:
                 sandwich = (
@@ -214,7 +269,10 @@ def score_test(
         if at_null.equations.firth
         else None
     )
-    sums = evaluate(at_null.data, at_null.equations, beta, sandwich.settings.threads, bread=bread)
+    known = at_null.information if at_null.equations.family.is_linear else None
+    sums = evaluate(
+        at_null.data, at_null.equations, beta, sandwich.settings.threads, True, bread, known
+    )
     penalty = np.zeros_like(sums.information) if at_null.penalty is None else at_null.penalty
     meat = (
         sandwich.meat_at(at_null.data, at_null.equations, beta, sums.meat)

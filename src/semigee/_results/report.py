@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import html
 import math
 import textwrap
@@ -102,10 +103,25 @@ def level_label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+@functools.lru_cache(maxsize=256)
+def _index(names: tuple[str, ...]) -> Any:
+    import pandas as pd
+
+    return pd.Index(list(names))
+
+
+def _labels(names: Any) -> Any:
+    """pandas takes longer to make an index of text than a small model takes to fit."""
+    is_text = (
+        type(names) is list and 0 < len(names) < 100 and all(type(each) is str for each in names)
+    )
+    return _index(tuple(names)).view() if is_text else names
+
+
 def labelled(values: Any, names: Any, columns: Any = None) -> Any:
     """A new Series, or with `columns` a new DataFrame."""
     import pandas as pd
 
     if columns is None:
-        return pd.Series(values, names, copy=True)
-    return pd.DataFrame(values, names, columns, copy=True)
+        return pd.Series(values, _labels(names), copy=True)
+    return pd.DataFrame(values, _labels(names), _labels(columns), copy=True)

@@ -31,6 +31,7 @@ from semigee._data.formula.parser import Formula, Variable
 
 # The linear columns are written this many cells at a time, so that products stay in the cache.
 BLOCK_CELLS = 1 << 17
+FEWEST_ROWS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,13 +177,17 @@ class Encoder:
             else dict.fromkeys(range(len(self.datatypes)), np.empty(0))
         )
         products = [product for term in self.products for product in term if not product.is_coded]
-        for block in slices(n_rows, BLOCK_CELLS // max(x.shape[1], 1)):
+        for block in slices(n_rows, max(BLOCK_CELLS // max(x.shape[1], 1), FEWEST_ROWS)):
             own = {k: each[block] for k, each in values.items()}
+            # Wide rows are written a column at a time, and then turned all at once.
+            target = x[block] if x.shape[1] < 16 else np.empty(x[block].shape, order="F")
             first = 0
-            for product in products:
-                with np.errstate(over="ignore"):
-                    x[block, first : first + product.width] = product.columns(own)
-                first += product.width
+            with np.errstate(over="ignore"):
+                for product in products:
+                    target[:, first : first + product.width] = product.columns(own)
+                    first += product.width
+            if target.base is not x:
+                x[block] = target
         if any(len(product.parts) > 3 for product in products) and not np.isfinite(x).all():
             # Each value is below 1e100, so a shorter product cannot overflow.
             name = self.terms.names[self.terms.written[np.argwhere(~np.isfinite(x))[0, 1]]]

@@ -151,6 +151,9 @@ def with_enough_knots(
             if not left > 0:
                 break
             tried.append((n_rows * math.log(left) + 2 * wider.width, wider))
+            scores = [score for score, _ in tried]
+            if len(scores) > 2 and min(scores[-2:]) > min(scores[:-2]):
+                break
         best = min(range(len(tried)), key=lambda k: tried[k][0], default=0)
         if best and tried[0][0] - tried[best][0] > CLEAR_GAIN:
             basis = tried[min(best + 1, len(tried) - 1)][1]

@@ -11,16 +11,18 @@ differ by a constant. So the rows are encoded once for all such cells.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
 
 from semigee._base.errors import DataError
+from semigee._base.threads import ONE_BLAS_THREAD, in_order
 from semigee._base.types import Floats, Indices
 from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
 from semigee._data.columns.inputs import Encoding
@@ -131,15 +133,22 @@ def linearized(model: FittedModel, rows: Rows, request: Request) -> tuple[Floats
 
 
 def _block(
-    model: FittedModel, part: Population, request: Request, shifts: tuple[Floats, Floats]
+    model: FittedModel,
+    part: Population,
+    request: Request,
+    shifts: tuple[Floats, Floats],
+    members: Any,
 ) -> tuple[Floats, Floats]:
-    """Each row's values in each cell, and the sum of their gradients."""
+    """The sums of the values in each cell, by the matrix of `members`; and of all the gradients."""
     n = len(part)
     k = max(len(model.categories) - 1, 1)
     cell_eta = shifts[0].reshape(-1, k)
     cell_columns = shifts[1].reshape(request.n_cells, k, -1)
     n_outputs = model.outputs(cell_eta[:1], request.scale)[0].shape[1]
-    values = np.zeros((n, request.n_cells, n_outputs))
+    values = np.zeros((members.shape[0], request.n_cells, n_outputs))
+    is_linear = not model.categories and (
+        request.scale == "link" or model.family.link == "identity"
+    )
     gradient = np.zeros((request.n_cells, n_outputs, cell_columns.shape[2]))
     for cells in request.groups():
         first = cells[0]
@@ -148,14 +157,24 @@ def _block(
         for side, weight in request.sides(own, model):
             eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
             weight = np.broadcast_to(weight if part.weights is None else weight * part.weights, n)
+            if is_linear:
+                values[:, cells, 0] += (members @ (weight * eta))[:, None] + np.outer(
+                    members @ weight, cell_eta[cells] - cell_eta[first]
+                )
+                gradient[cells] += weight @ columns + weight.sum() * (
+                    cell_columns[cells] - cell_columns[first]
+                )
+                continue
             moved = eta.reshape(n, 1, k) + (cell_eta[cells] - cell_eta[first])
             shown, slopes = model.outputs(moved.reshape(-1, k), request.scale)
-            values[:, cells] += shown.reshape(n, len(cells), -1) * weight[:, None, None]
+            values[:, cells] += (members @ (shown.reshape(n, -1) * weight[:, None])).reshape(
+                len(values), len(cells), -1
+            )
             slopes = slopes.reshape(n, len(cells), n_outputs, k) * weight[:, None, None, None]
             by_row = slopes.transpose(1, 2, 0, 3).reshape(len(cells) * n_outputs, -1) @ columns
             gradient[cells] += by_row.reshape(len(cells), n_outputs, -1)
             gradient[cells] += slopes.sum(axis=0) @ (cell_columns[cells] - cell_columns[first])
-    return values.reshape(n, -1), gradient.reshape(-1, gradient.shape[2])
+    return values.reshape(len(values), -1), gradient.reshape(-1, gradient.shape[2])
 
 
 def cluster_totals(
@@ -179,16 +198,24 @@ def cluster_totals(
         population.layout.starts,
         max(BLOCK_CELLS // (size + cell_columns.shape[1] * len(model.categories or "1")), 256),
     )
-    for first, last in itertools.pairwise(cuts):
+
+    def totals(run: tuple[int, int]) -> tuple[Floats, ...]:
+        first, last = run
         part = population.between(first, last)
-        values, gradient = _block(model, part, request, (cell_eta, cell_columns))
         weights = np.ones(len(part)) if part.weights is None else part.weights
         starts = part.layout.starts
         members = scipy.sparse.csr_array((np.ones(len(part)), np.arange(len(part)), starts))
+        values, gradient = _block(model, part, request, (cell_eta, cell_columns), members)
         sizes = members @ weights
-        sums = np.column_stack([members @ values - sizes[:, None] * centre, sizes])
+        sums = np.column_stack([values - sizes[:, None] * centre, sizes])
         crossed = np.empty((size, 0)) if effects is None else sums.T @ effects[first:last]
-        found = Totals(*map(np.add, found, (gradient, sums.sum(axis=0), sums.T @ sums, crossed)))
+        return gradient, sums.sum(axis=0), sums.T @ sums, crossed
+
+    # A kernel fit keeps the local fits that it makes, which threads would make twice.
+    threads = model.settings.threads if model.bandwidth is None else 1
+    with ONE_BLAS_THREAD if len(cuts) > 2 else contextlib.nullcontext():
+        for each in in_order(totals, list(itertools.pairwise(cuts)), threads):
+            found = Totals(*map(np.add, found, each))
     return found
 
 
@@ -198,7 +225,9 @@ def first_values(
     """The first row's values, about which sums keep their digits; and an estimand of the kind."""
     cell_eta, cell_columns, example = linearized(model, request.cell_rows(population), request)
     first = replace(population.between(0, 1), weights=None)
-    return _block(model, first, request, (cell_eta, cell_columns))[0][0], example
+    return _block(model, first, request, (cell_eta, cell_columns), np.eye(1, len(first)))[0][
+        0
+    ], example
 
 
 def averaged(found: Totals, centre: Floats, example: Estimand, sampled: bool) -> Estimand:

@@ -11,20 +11,25 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import DataError, InferenceWarning, SemigeeError, warn
 from semigee._base.options import Settings
-from semigee._base.threads import TASK_OPERATIONS, in_order, slices, with_progress
+from semigee._base.threads import ONE_BLAS_THREAD, TASK_OPERATIONS, in_order, slices, with_progress
 from semigee._base.types import Floats, Indices
+from semigee._core.accumulate import chunk_sums
 from semigee._core.batch import refit_draws
 from semigee._core.solver import Solver
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Solution
 from semigee._engine.fitting import ModelSpec, refit
+from semigee._engine.outcome import Outcome
 
 TASK_ROWS = 50_000
 # About how many passes over the rows a refit takes.
 REFIT_PASSES = 5
 # The draws differ by far more than this.
 BOOTSTRAP_TOLERANCE = 1e-7
+# The most doubles that the sums of all the clusters may take, and the counts of a block of samples.
+CLUSTER_SUM_DOUBLES = 1 << 25
+COUNT_DOUBLES = 1 << 19
 
 
 def draw(n_clusters: int, seed: int, replicate: int) -> Indices:
@@ -89,6 +94,13 @@ def refitted(
     operations = REFIT_PASSES * (len(rows) * (width + 10) ** 2 + width**3)
     # During a longer call of the core, Ctrl-C would not be felt.
     is_plain = rows_of is None and type(spec) is ModelSpec and not solution.equations.effects
+    posed = solution.posed
+    is_quadratic = posed.family.is_linear and (
+        posed.sizes is not None or not posed.covariance.is_free
+    )
+    n_sums = (2 + len(() if posed.sizes is None else posed.sizes)) * (width + 4) ** 2
+    if is_plain and is_quadratic and rows.layout.n_clusters * n_sums <= CLUSTER_SUM_DOUBLES:
+        return _refitted_from_sums(method, solution, spec.settings)
     if is_plain and operations < TASK_OPERATIONS:
         per_task = min(TASK_ROWS // len(rows), int(TASK_OPERATIONS / operations))
         return _refitted_in_core(method, solution, spec.settings, per_task)
@@ -101,6 +113,54 @@ def refitted(
         return None if again.failure else again.coefficients
 
     return replicates(method, estimate, rows.layout.n_clusters, width, spec.settings)
+
+
+def _refitted_from_sums(method: str, solution: Solution, settings: Settings) -> Floats:
+    """A linear model is solved from the sums of one pass, and a sample's are those of its
+    clusters."""
+    facts = solution.data.facts
+    n = facts.n_clusters
+    count, clusters = _samples(method, n, settings)
+    _check_size(count, solution.basis.width)
+    problem = solution.posed.problem(solution.data.rows())
+    own = resampling_settings(settings, method)
+    start = problem.point(solution.coefficients, False)
+
+    def solver() -> Solver:
+        return Solver(
+            problem,
+            own.tol,
+            own.max_iter,
+            solution.df_lost,
+            facts.max_size,
+            solution.penalty,
+            start,
+        )
+
+    point = solver().current()
+    runs = [np.arange(part.start, part.stop + 1, dtype=np.int64) for part in slices(n, 256)]
+    # About two thirds of the entries are zero in every cluster.
+    parts = [chunk_sums(problem, point, run) for run in runs]
+    used = np.flatnonzero(np.any([part.any(axis=0) for part in parts], axis=0))
+    by_cluster = np.concatenate([part.take(used, axis=1) for part in parts])
+
+    def run(part: slice) -> Floats:
+        counts = np.array(
+            [np.bincount(clusters(k), minlength=n) for k in range(part.start, part.stop)], float
+        )
+        sums = np.zeros((len(counts), parts[0].shape[1]))
+        sums[:, used] = counts @ by_cluster
+        found = np.full((len(sums), solution.basis.width), np.nan)
+        for k, each in enumerate(sums):
+            one = solver()
+            if not one.feed(each) or one.status == Outcome.CONVERGED:
+                found[k] = one.estimates()[0]
+        return found
+
+    blocks = slices(count, COUNT_DOUBLES // n)
+    with ONE_BLAS_THREAD:
+        done = in_order(run, blocks, settings.threads)
+        return np.concatenate(list(with_progress(done, method, len(blocks), settings.progress)))
 
 
 def _refitted_in_core(method: str, solution: Solution, settings: Settings, per_task: int) -> Floats:

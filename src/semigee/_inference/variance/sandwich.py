@@ -13,13 +13,13 @@ import numpy as np
 
 from semigee._base.errors import InferenceWarning, UnsupportedError, warn
 from semigee._base.options import Settings
-from semigee._base.threads import blas_for
+from semigee._base.threads import blas_for, fork_join, threads_for
 from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.columns import gram
 from semigee._core.leverage import Corrector
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
-from semigee._engine.estimating import Equations, Solution, evaluate
+from semigee._engine.estimating import Equations, Solution, chunk_bounds, evaluate
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.leverages import Leverages, inverse_root, walk_clusters
 from semigee._inference.variance.crossing import crossing_factors, with_crossing_columns
@@ -66,13 +66,20 @@ def _walk_sums(
 
 
 def _variance_shares(
-    rows: Rows, equations: Equations, coefficients: Floats, loadings: Floats
+    rows: Rows, equations: Equations, coefficients: Floats, loadings: Floats, threads: int | None
 ) -> Floats:
     if equations.weighting:
         # A weight multiplies a row's score, so its square multiplies the row's variance.
         rows = rows.reweighted(np.maximum(np.asarray(rows.sampling) ** 2, 1e-12))
         equations = replace(equations, weighting=None)
-    return equations.problem(rows).variance_shares(coefficients, loadings)
+    problem = equations.problem(rows)
+    runs = list(itertools.pairwise(chunk_bounds(rows.layout, equations.basis).tolist()))
+    parts = fork_join(
+        lambda run: problem.variance_shares(coefficients, loadings, *run),
+        runs,
+        threads_for(len(rows), threads),
+    )
+    return np.asarray(np.sum(parts, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +249,11 @@ class Sandwich(Sampling):
         solution = self.solution
         loadings = np.ascontiguousarray(self.bread @ contrasts.T)
         return solution.data.total(
-            _variance_shares, solution.equations, solution.coefficients, loadings
+            _variance_shares,
+            solution.equations,
+            solution.coefficients,
+            loadings,
+            self.settings.threads,
         )
 
     def effective_clusters(self, contrasts: Floats) -> Floats:
