@@ -2,28 +2,36 @@ site_name: semigee
 site_description: Semiparametric regression for longitudinal and clustered data
 theme: readthedocs
 nav:
-  - Which estimator: index.md
+  - Start:
+      - Which estimator: index.md
+      - installing.md
   - Worked analyses:
       - analyses/trial.md
       - analyses/cohort.md
+      - analyses/panel.md
       - analyses/genes.md
-  - formulas.md
-  - data.md
-  - covariance.md
-  - means.md
-  - inference.md
-  - dropout.md
-  - categories.md
-  - efficiency.md
-  - many-fits.md
-  - migrating.md
-  - methods.md
-  - limits.md
-  - validation.md
-  - tables.md
-  - performance.md
-  - reference.md
-  - contributing.md
+  - Fitting:
+      - formulas.md
+      - data.md
+      - covariance.md
+      - dropout.md
+      - panels.md
+      - categories.md
+  - From a fit:
+      - inference.md
+      - means.md
+      - reporting.md
+      - efficiency.md
+      - many-fits.md
+  - Reference:
+      - migrating.md
+      - methods.md
+      - limits.md
+      - validation.md
+      - tables.md
+      - performance.md
+      - reference.md
+      - contributing.md
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.superfences

@@ -69,7 +69,7 @@ def against_the_plain_fit() -> str:
     return table("A million rows, from a formula", ["added", "time", "times the plain fit"], rows)
 
 
-def _in_r(package: str, data: pd.DataFrame, setup: str, code: str) -> float | None:
+def in_r(package: str, data: pd.DataFrame, setup: str, code: str) -> float | None:
     names = ", ".join(f'"{name}"' for name in data)
     setup = f"d <- setNames(data.frame(M), c({names})); library(splines); {setup}"
     found = (
@@ -119,7 +119,7 @@ def against_peers() -> str:
     large = frame(GAUSSIAN._replace(n_clusters=40_000))[
         ["y", "x1", "x2", "x3", "x4", "x5", "g5", "t", "id"]
     ]
-    gamm = _in_r(
+    gamm = in_r(
         "mgcv",
         small,
         "",
@@ -129,7 +129,7 @@ def against_peers() -> str:
         (
             "400,000 rows with a 5-level factor; `geeglm`",
             call(f"{PLAIN} + g5", large),
-            _in_r(
+            in_r(
                 "geepack",
                 large,
                 "d$g5 <- factor(d$g5)",
@@ -139,7 +139,7 @@ def against_peers() -> str:
         (
             "400 rows with a 3-level factor; `geeglm`",
             call("y ~ x1 + x2 + g3 + s(t, knots=8)", small),
-            _in_r(
+            in_r(
                 "geepack",
                 small,
                 "d$g3 <- factor(d$g3)",
@@ -154,7 +154,7 @@ def against_peers() -> str:
         (
             "`pbcseq`, ARMA(1,1), 5 knots; `nlme::gls`",
             call("y ~ trt + age + s(t, knots=5)", liver, cov="arma11", time="t"),
-            _in_r(
+            in_r(
                 "nlme",
                 liver,
                 "",

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 INSTALL = "apt-get install r-base-core r-cran-geepack r-cran-gee r-cran-kernsmooth"
+FROM_FORGE = ("mmrm", "fixest")
 # A peer's process gets this long to start, on top of the time to beat.
 STARTUP = 15.0
 
@@ -52,9 +53,7 @@ class Timing(NamedTuple):
 
 def rscript_for(package: str) -> str:
     """mmrm and fixest come from conda-forge, whose R is named by RSCRIPT_FORGE."""
-    return (
-        os.environ.get("RSCRIPT_FORGE", "Rscript") if package in ("mmrm", "fixest") else "Rscript"
-    )
+    return os.environ.get("RSCRIPT_FORGE", "Rscript") if package in FROM_FORGE else "Rscript"
 
 
 @cache

@@ -1,11 +1,13 @@
 """Suites for `pytest bench`, to compare one commit with another. They time, and check answers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import semigee as sg
 
-from .workloads import WORKLOADS
+from . import everyday
+from .workloads import GAUSSIAN, SMALL, WORKLOADS
 
 
 @pytest.mark.parametrize("threads", [1, None])
@@ -44,3 +46,56 @@ def test_scan(benchmark, data):
     fit = sg.gee("y ~ z1 + z2 + s(t, knots=4)", data, groups="id", cov="exchangeable")
     scan = benchmark(fit.scan, np.random.default_rng(0).normal(size=(len(data), 1000)))
     assert 0.02 < np.mean(scan.pvalues < 0.05) < 0.08
+
+
+@pytest.fixture(scope="module")
+def visits():
+    return everyday.frame(GAUSSIAN._replace(n_clusters=10_000)).assign(
+        a=lambda d: d.x5.rank(pct=True)
+    )
+
+
+def _summary(fit):
+    return fit.summary()
+
+
+ANALYSES = {
+    "summary": ("ps(t) + ps(a)", {}, _summary),
+    "surface": ("te(t, a)", {}, _summary),
+    "bands": ("ps(t)", {"se": "kc"}, lambda fit: fit.smooth(simultaneous=True)),
+    "means": (
+        "g3 * g5 + s(t, knots=8)",
+        {"cov": "exchangeable"},
+        lambda fit: fit.marginal_means(["g3", "g5"]).tidy(),
+    ),
+    "bootstrap": ("s(t, knots=8)", {"cov": "exchangeable"}, lambda fit: fit.tidy(se="bootstrap")),
+    "wide factor": ("s(t, knots=8) + g3000", {}, sg.Fit.tidy),
+    "absorbed": ("s(t, knots=8) | g3000", {}, sg.Fit.tidy),
+    "two absorbed": ("s(t, knots=8) | g3000 + g300", {}, sg.Fit.tidy),
+    "two-way": ("s(t, knots=8)", {"crossed_groups": "g300"}, sg.Fit.tidy),
+}
+
+
+@pytest.mark.parametrize("case", ANALYSES)
+def test_whole_analysis(benchmark, visits, case):
+    terms, options, then = ANALYSES[case]
+
+    def run():
+        fit = sg.gee(f"y ~ x1 + x2 + x3 + x4 + {terms}", visits, groups="id", **options)
+        then(fit)
+        return fit.params["x1"]
+
+    assert benchmark(run) == pytest.approx(0.2, abs=0.05)
+
+
+@pytest.mark.parametrize("term", ["s(t, knots=8)", "ps(t)"])
+@pytest.mark.parametrize("tests", [False, True])
+def test_batch(benchmark, term, tests):
+    small = everyday.frame(SMALL)
+    noise = np.random.default_rng(0).normal(size=(len(small), 1000))
+    both = small.join(pd.DataFrame(small[["y"]].to_numpy() + noise).add_prefix("r"))
+    names = list(both.filter(regex="^r"))
+    table = benchmark(
+        sg.gee_many, f"~ x1 + {term}", both, names, groups="id", cov="exchangeable", tests=tests
+    )
+    assert (table.status == "converged").all()

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import semigee as sg
-from bench.peers import has_r, rscript_for
+from bench.peers import FROM_FORGE, has_r, rscript_for
 
 ROOT = Path(__file__).parents[1]
 PAPER_DATA = Path(os.environ.get("SEMIGEE_PAPER_DATA", ROOT.parent / "shared" / "data"))
@@ -88,7 +88,8 @@ def within_monte_carlo(hits, rate):
 
 def run_r(package, code, frame):
     """Runs code on the data frame `d`, and returns its last value, a list of numeric vectors."""
-    if not (os.environ.get("SEMIGEE_REQUIRE_R") or (has_r(package) and has_r("jsonlite"))):
+    is_required = os.environ.get("RSCRIPT_FORGE" if package in FROM_FORGE else "SEMIGEE_REQUIRE_R")
+    if not (is_required or (has_r(package) and has_r("jsonlite"))):
         pytest.skip(f"needs R with {package} and jsonlite")
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(Path(folder, "d.csv"), index=False)

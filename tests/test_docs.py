@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import semigee as sg
+from semigee._base.capabilities import CONFLICTS
 from tests.support import ROOT, allowing
 
 
@@ -120,3 +121,11 @@ def test_the_table_of_what_works_with_what(feature, estimator, works):
             assert works == "no"
             with pytest.raises((sg.OptionError, sg.UnsupportedError, sg.FormulaError)):
                 estimates()
+
+
+def test_the_manual_lists_the_conflicts():
+    text = (
+        (ROOT / "docs" / "limits.md").read_text(encoding="utf-8").partition("## Features that")[2]
+    )
+    rows = [f"| {', '.join(each.features)} | {', '.join(each.others)} |" for each in CONFLICTS]
+    assert re.findall(r"^\|.*", text, re.M)[2:] == rows

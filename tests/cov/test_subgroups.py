@@ -140,6 +140,7 @@ def test_quasi_likelihood_is_the_gaussian_maximum(cov):
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 @given(
     st.sampled_from([sg.cov.Nested, sg.cov.Block]),
     st.integers(0, 20),

@@ -285,6 +285,7 @@ def test_two_way_tests_storage_and_nesting():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 @pytest.mark.parametrize("kind", ["kc", "two-way"])
 def test_their_intervals_cover(kind):
     hits = []

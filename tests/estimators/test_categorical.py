@@ -199,6 +199,7 @@ def test_unequal_spread_is_found_by_the_test_of_proportional_odds():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_intervals_cover_and_the_test_holds_its_level():
     hits = []
     for seed in range(1000):

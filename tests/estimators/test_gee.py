@@ -104,6 +104,7 @@ def test_the_array_path_gives_the_formula_s_answer(data):
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_intervals_cover(family):
     rng, hits = np.random.default_rng(0), []

@@ -252,6 +252,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_intervals_cover():
     hits = []
     for seed in range(1000):

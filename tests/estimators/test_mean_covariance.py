@@ -157,6 +157,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_intervals_cover_in_all_three_regressions():
     """A few subjects' long, explosive series carry the autoregression, so it needs the
     correction."""

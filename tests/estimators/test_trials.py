@@ -203,6 +203,7 @@ def long(y, arm):
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_kenward_roger_holds_its_level_with_twelve_in_each_arm():
     kept = []
     for run in range(1000):
@@ -218,6 +219,7 @@ def test_kenward_roger_holds_its_level_with_twelve_in_each_arm():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_pooled_intervals_cover():
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer

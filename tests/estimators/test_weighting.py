@@ -115,6 +115,7 @@ def test_dropout_against_dense_equations(family, cov):
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 @given(
     st.floats(1e-3, 1e3),
     st.sampled_from(["independence", "exchangeable", "ar1"]),
@@ -227,6 +228,7 @@ def test_extreme_weights_warn_and_can_be_truncated():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_weights_remove_the_bias_of_dropout():
     """Only the controls leave by their response, which biases both their curve and the effect."""
 

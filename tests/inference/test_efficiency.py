@@ -151,6 +151,7 @@ def test_every_estimator_has_a_bound(estimator):
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_one_step_from_independence_is_efficient():
     rows = []
     for seed in range(1000):

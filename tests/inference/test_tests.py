@@ -123,6 +123,7 @@ def test_a_score_test_needs_nested_fits(data):
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_tests_hold_their_level_and_bands_cover():
     rng, ids, rejected = np.random.default_rng(0), np.repeat(np.arange(100), 4), []
     for _ in range(1000):

@@ -78,6 +78,7 @@ def test_joint_forecast_limits_widen_as_the_subjects_get_fewer():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 @pytest.mark.parametrize("n", [15, 30])
 def test_joint_forecasts_cover_with_few_subjects(n):
     covered = []

@@ -153,6 +153,7 @@ def test_each_level_and_term_gets_its_own_penalty():
 
 
 @pytest.mark.slow
+@pytest.mark.simulation
 def test_p_splines_beat_knot_selection_and_their_bands_cover():
     at, errors, covered = np.linspace(0.02, 0.98, 49), [], []
     for seed in range(1000):

@@ -26,6 +26,7 @@ def frame():
         grade=pd.Categorical(data.arm, ["c", "a", "b"], ordered=True),
         event=np.where(data.y > 0.8, "yes", "no"),
         count=np.round(np.exp(data.y / 2)),
+        u=np.exp(5 * data.t),
     )
 
 
@@ -44,6 +45,11 @@ def objects():
     by_visit = {"data": scheduled[scheduled.visit < 4], "time": "visit"}
     mmrm = {"cov": "unstructured", "variance": "visit", "estimate": "reml", "se": "model"}
     return {
+        "absorbed": gee("count ~ x + ps(t) | id + visit", family="poisson"),
+        "two-way": gee("y ~ x", crossed_groups="visit"),
+        "by arm": gee("y ~ x", cov_by="arm", **mmrm | {"se": "kr", "cov": "ar1"}, **by_visit),
+        "pooled": sg.pool([gee("y ~ x", d.assign(y=d.y + k * d.z)) for k in range(3)]),
+        "log scale": sg.profile_wls("y ~ x + s(u)", d, groups="id"),
         "surface": gee("y ~ x + te(t, z)"),
         "seasons": gee("y ~ ps(t, period=2) + s(z, knots=1, natural=True)"),
         "dropout": gee("y ~ visit", dropout=sg.Dropout("~ previous(y)", gaps="cut"), **by_visit),

@@ -10,7 +10,7 @@ K is a table of K(t) / t^2, K'(t) / t and K''(t), at evenly spaced t / (2 + |t|)
 
 import numpy as np
 
-from libc.math cimport M_SQRT1_2, erfc, fabs, log, sqrt
+from libc.math cimport erfc, fabs, log, sqrt
 from libc.stdint cimport int64_t
 
 from .arena cimport Arena, check_starts, require
@@ -88,7 +88,7 @@ cdef double beyond(const Bins* bins, const double* table, int64_t size,
     if root > 0.1:
         # At the end of the residuals' range K'' vanishes, and Chernoff's bound takes over.
         root += log(max(t * sqrt(max(k[2], 0.0)), 0.4) / root) / root
-    return 0.5 * erfc(root * M_SQRT1_2)
+    return 0.5 * erfc(root * sqrt(0.5))
 
 
 cdef double variance_factor(double ratio, double sd) noexcept nogil:

@@ -25,6 +25,7 @@ from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.diagnosis import first_dependent
 from semigee._engine.estimating import Equations, Solution, Sums, count_events, evaluate
+from semigee._engine.fitting import ModelSpec
 from semigee._engine.leverages import inverse_root
 from semigee._engine.smoothness.reml import penalty_units
 from semigee._inference.fitted import FittedModel
@@ -183,7 +184,7 @@ class _NullFits:
     def _quadratic(self) -> tuple[Equations, Floats, Sums] | None:
         fit = self.model.solution
         basis = self.basis
-        is_plain = fit.basis is self.model.basis and not (
+        is_plain = type(self.model.request) is ModelSpec and not (
             fit.equations.weighting or fit.equations.effects
         )
         if not (
@@ -199,6 +200,10 @@ class _NullFits:
             self.data, equations, start, self.model.settings.threads, False, information=known
         )
         return equations, start, sums
+
+    @property
+    def information(self) -> Floats | None:
+        return None if self._quadratic is None else self._quadratic[2].information
 
     def under(self, restrictions: Floats) -> Solution:
         """Its meat, scale and notes are not those of the null."""
@@ -233,7 +238,10 @@ def _term_tests(
         try:
             if method == "score":
                 at_null = replace(fits.under(rows), scale=model.solution.scale)
-                yield null, score_test(at_null, rows, variance, model.sandwich, events)
+                yield (
+                    null,
+                    score_test(at_null, rows, variance, model.sandwich, events, fits.information),
+                )
             else:
                 sandwich = (
                     model.sandwich
@@ -260,16 +268,18 @@ def score_test(
     variance: VarianceType,
     sandwich: Sandwich,
     events: float = math.inf,
+    known: Floats | None = None,
 ) -> TestResult:
-    """Of R beta = 0, at the solution under that restriction (Boos, On generalized score tests)."""
+    """Of R beta = 0, at the solution under that restriction (Boos, On generalized score tests).
 
+    `known` is the information, if it is the same at all coefficients.
+    """
     beta = at_null.coefficients
     bread = (
         at_null.equations.inverse(at_null.penalized_information)
         if at_null.equations.firth
         else None
     )
-    known = at_null.information if at_null.equations.family.is_linear else None
     sums = evaluate(
         at_null.data, at_null.equations, beta, sandwich.settings.threads, True, bread, known
     )

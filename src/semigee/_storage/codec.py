@@ -93,7 +93,7 @@ from semigee.cov._by_visit import VisitVariances
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, read_covariance, structure_of
 
-STORED_FORMAT = 2
+STORED_FORMAT = 3
 
 
 class Record(NamedTuple):
