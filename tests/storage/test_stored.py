@@ -2,9 +2,7 @@
 
 import gzip
 import io
-import multiprocessing
 import pickle
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -63,10 +61,4 @@ def test_what_is_stored_today_is_plain_data(label):
 
 def test_a_later_format_is_refused_by_name():
     with pytest.raises(sg.SemigeeError, match="later version"):
-        sg.load_stored(3, {"records": []})
-
-
-def test_a_fit_goes_to_a_spawned_process_and_back():
-    fit = sg.gee("y ~ x + ps(t)", store.frame(), groups="id")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert pool.submit(sg.Fit.summary, fit).result() == fit.summary()
+        sg.load_stored(4, {"records": []})

@@ -131,7 +131,10 @@ def correlation_surface(model: FittedModel, at: Any, bandwidth: float | None) ->
     whole("The number of points", len(grid), 1, 1000)
     h = real("bandwidth", np.ptp(clock) / 6 or 1.0 if bandwidth is None else bandwidth, 0)
     if not model.variance_function:
-        standardized = _rescaled_by_visit(standardized, clock)
+        # A joint model's variance depends on which rows a subject has, and would blur the products.
+        fitted_at = model.by_row("The correlation surface")
+        sd = np.sqrt(model.family_variances(rows, fitted_at.eta))
+        standardized = _rescaled_by_visit((rows.response - fitted_at.mean) / sd, clock)
     ones = np.ones(len(rows))
     products, squares = (
         surface_sums(layout.starts, clock, one, other, grid, h, "epanechnikov")
