@@ -291,7 +291,7 @@ def test_their_intervals_cover(kind):
     hits = []
     for run in range(1000):
         rng = np.random.default_rng([31, run])
-        n, years = (12, 6) if kind == "kc" else (40, 40)
+        n, years = (12, 6) if kind == "kc" else (100, 100)
         unit, year = np.divmod(np.arange(n * years), years)
         x, e = (
             rng.normal(size=n)[unit] * (1 + year / years)
@@ -304,7 +304,7 @@ def test_their_intervals_cover(kind):
             fit = (
                 sg.gee("y ~ x | unit + year", data, groups="unit", se="kc")
                 if kind == "kc"
-                else sg.gee("y ~ x | year", data, groups="unit", crossed_groups="year")
+                else sg.gee("y ~ x", data, groups="unit", crossed_groups="year")
             )
         lower, upper = fit.conf_int().loc["x"]
         hits.append(lower < 1 < upper)

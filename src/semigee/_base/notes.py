@@ -153,6 +153,11 @@ KINDS: dict[str, tuple[type[SemigeeWarning] | None, str]] = {
         None,
         "With {n_clusters} clusters these standard errors run small: try se='kc'.",
     ),
+    "few crossed clusters": (
+        None,
+        "One of the two clusterings has only {n_clusters} clusters. These standard errors then run "
+        "small, and the t distribution makes up for only part of that.",
+    ),
     "uneven clusters": (
         None,
         "A few clusters carry most of the information on {name!r}: about as much as {support:.0f} "

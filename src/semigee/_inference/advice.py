@@ -74,8 +74,8 @@ def count_notes(
 
 def cluster_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
     if CROSSED in model.features:
-        # Its tests already have the degrees of freedom of the fewer clusters.
-        return []
+        fewer = model.sandwich.n_clusters
+        return [note("few crossed clusters", n_clusters=fewer)] * (fewer < FEW_CLUSTERS)
     return count_notes(model.data.facts.n_clusters, model.n_effective, variance, model.features)
 
 
