@@ -86,7 +86,8 @@ class GEEModel(ModelAbstract):
             formula=f"{names[0]} ~ {' + '.join(names[1:]) or '1'}",
             modeldata=frame,
             package="semigee",
-            variable_names=names,
+            # The errors of absorbed effects are not known, so they are no predictors to compare.
+            variable_names=[name for name in names if name not in model.encoder.absorbed_columns],
         )
         super().__init__(fit, vault)
         for name, source in model.encoder.inputs.items():

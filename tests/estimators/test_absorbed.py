@@ -167,6 +167,8 @@ def test_the_effects_add_up_to_the_predictor():
     assert pickle.loads(pickle.dumps(fit)).absorbed.equals(fit.absorbed)
     with pytest.raises(sg.DataError, match="'year' has the level 99"):
         fit.predict(data.assign(year=99))
+    with pytest.raises(sg.UnsupportedError, match=r"before the bar as C\(year\)"):
+        fit.marginal_means("year")
 
 
 @given(st.integers(0, 1000))

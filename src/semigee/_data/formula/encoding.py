@@ -98,6 +98,11 @@ class Encoder:
         return f"{label} (levels)" if variable in self.levels else label
 
     @property
+    def absorbed_columns(self) -> list[str]:
+        variables = self.formula.variables
+        return [name for k in self.formula.absorbed for name in variables[k].expression.columns]
+
+    @property
     def absorbed_levels(self) -> dict[str, tuple[Any, ...]]:
         return {self.formula.variables[k].label: self.levels[k] for k in self.formula.absorbed}
 

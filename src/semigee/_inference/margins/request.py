@@ -101,6 +101,11 @@ def _read_names(model: FittedModel, asked: Asked) -> tuple[list[str], dict[str, 
             raise OptionError(
                 f"The model's terms use no column {name!r}. {suggestion(name, inputs)}"
             )
+    for name in sorted({*by, *at} & set(model.encoder.absorbed_columns if model.encoder else ())):
+        raise UnsupportedError(
+            f"{name!r} is absorbed, so the errors of its effects are not known. For means at its "
+            f"levels, write it before the bar as C({name})."
+        )
     if len(set(by)) < len(by):
         raise OptionError("by names a column twice.")
     for name in set(by) & set(RESERVED):
