@@ -225,12 +225,15 @@ def test_what_cannot_be_had_is_named(formula, options, message):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_a_wide_factor_is_absorbed_by_itself(family):
-    data = firms(250, 8).assign(group=lambda d: (7 * d.unit + d.year) % 300)
-    formula = f"{RESPONSES[family]} ~ x + C(unit) + arm + s(t, knots=1)"
+@pytest.mark.parametrize("further", ["", "+ C(firm)", "+ C(firm) + C(town)"])
+def test_a_wide_factor_is_absorbed_by_itself(family, further):
+    data = firms(250, 16).assign(group=lambda d: (7 * d.unit + d.year) % 900)
+    data[["firm", "town"]] = np.random.default_rng(1).integers([210, 220], size=(len(data), 2))
+    formula = f"{RESPONSES[family]} ~ x + C(unit) + arm {further} + s(t, knots=1)"
     fit = sg.gee(formula, data, groups="group", family=family)
     table, names = fit.tidy(), fit.names
     assert "_model" not in vars(fit) and fit.nobs == len(data)
+    assert fit._light.basis.names == ["x", "arm[T.b]"]
     data["x"] = 0.0
     assert list(fit.cov_params().index) == names
     assert_allclose(np.sqrt(np.diag(fit.cov_params())), table.se, rtol=1e-6)

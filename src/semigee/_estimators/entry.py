@@ -36,7 +36,7 @@ from semigee._estimators.dropout.model import Dropout
 from semigee._estimators.finishing import completed, finish
 from semigee._estimators.spline.fitting import spline_model
 from semigee._estimators.spline.model import SplineModel
-from semigee._estimators.spline.wide_factor import wide_fit, widest_factor
+from semigee._estimators.spline.wide_factor import wide_factors, wide_fit
 from semigee._inference.fitted import FittedModel
 from semigee._results.fit.result import Fit
 from semigee.cov._by_level import LevelCovariances
@@ -247,7 +247,7 @@ def gee(
         return lambda: completed(in_memory(parsed, frozen), is_quiet=True)
 
     is_plain = staying is None and bandwidth is None and start is None
-    wide = widest_factor(parsed, table, spec) if is_plain else None
+    wide = wide_factors(parsed, table, spec) if is_plain else None
     fit = wide and wide_fit(wide, lambda: in_memory(wide.absorbed), with_columns, keep_data)
     return fit or finish(in_memory(parsed), keep_data)
 

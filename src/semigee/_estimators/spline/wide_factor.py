@@ -1,10 +1,12 @@
-"""A factor of very many levels is fitted by absorbing it, and keeps its rows in `params`."""
+"""Factors of very many levels are fitted by absorbing them, and keep their rows in `params`."""
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
@@ -13,7 +15,8 @@ from semigee._base import limits
 from semigee._base.capabilities import CATEGORICAL, COV_BY, VISIT_VARIANCE
 from semigee._base.errors import SemigeeError
 from semigee._base.notes import announce
-from semigee._base.types import Floats
+from semigee._base.types import Floats, Indices
+from semigee._core.linalg import inverse
 from semigee._data.columns.table import Table
 from semigee._data.formula.encoding import Encoder
 from semigee._data.formula.parser import Formula
@@ -26,11 +29,11 @@ from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.types import ROBUST
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import deferred
-from semigee._terms.effects import codes_of
+from semigee._terms.effects import codes_of, level_spans
 
 # From this many levels on, absorbing a factor is quicker than fitting its columns.
 WIDE = 200
-# What a request may set, if its widest factor is to be absorbed.
+# What a request may set, if its wide factors are to be absorbed.
 KNOWN = frozenset(
     {
         "family",
@@ -47,17 +50,17 @@ KNOWN = frozenset(
 )
 
 
-class WideFactor(NamedTuple):
-    """`absorbed` is the formula with the factor after the bar, and `place` counts the terms that
-    came before it."""
+class WideFactors(NamedTuple):
+    """`absorbed` is the formula with them after the bar, and `order` has the labels of all its
+    linear terms as they were written. `n_columns` is what those factors would take."""
 
     absorbed: Formula
-    place: int
-    n_levels: int
+    order: tuple[str, ...]
+    n_columns: int
 
 
-def widest_factor(formula: Formula, table: Table, spec: ModelSpec) -> WideFactor | None:
-    """A wide factor that is a column, in treatment coding, and in no other term."""
+def wide_factors(formula: Formula, table: Table, spec: ModelSpec) -> WideFactors | None:
+    """The wide factors that are columns, in treatment coding, and in no other term."""
     is_plain = spec.covariance.is_independent and not spec.features & {
         VISIT_VARIANCE,
         COV_BY,
@@ -67,83 +70,143 @@ def widest_factor(formula: Formula, table: Table, spec: ModelSpec) -> WideFactor
         formula.intercept and is_plain and len(table) > WIDE and spec.sets_only(KNOWN)
     ):
         return None
-    found = None
+    counts = {}
     uses = [
         k for each in (*formula.terms, *(call.variables for call in formula.smooths)) for k in each
     ]
-    for place, (k, *others) in enumerate(formula.terms):
+    for k, *others in formula.terms:
         variable = formula.variables[k]
         if others or uses.count(k) > 1 or variable.options or variable.expression.code:
             continue
         column = table.column(variable.expression.columns[0])
         is_labelled = variable.use == "factor" or column.datatype == "category"
-        count = len(column.used_levels()) if is_labelled and column.missing is None else 0
-        if count >= (found.n_levels if found else WIDE):
-            terms = formula.terms[:place] + formula.terms[place + 1 :]
-            found = WideFactor(replace(formula, terms=terms, absorbed=(k,)), place, count)
-    return found
+        if is_labelled:
+            present = (
+                column if column.missing is None else column.take(np.flatnonzero(~column.missing))
+            )
+            counts[k] = len(present.used_levels())
+    wide = sorted((k for k in counts if counts[k] >= WIDE), key=lambda k: -counts[k])
+    # The standard errors need the levels of all but the widest written out.
+    if not wide or sum(counts[k] for k in wide[1:]) > limits.COLUMNS:
+        return None
+    terms = tuple(term for term in formula.terms if term[0] not in wide)
+    return WideFactors(
+        replace(formula, terms=terms, absorbed=tuple(wide)),
+        tuple(map(formula.label, formula.terms)),
+        sum(counts[k] - 1 for k in wide),
+    )
+
+
+def _by_level(codes: Indices, values: Floats, starts: Indices, n_levels: int) -> Any:
+    """A sparse matrix with the sum of the values at each level, for each run of rows."""
+    return scipy.sparse.csr_array((values, codes, starts), (len(starts) - 1, n_levels))
 
 
 def _level_errors(model: SplineModel, intercept: Floats) -> Floats:
-    """The sandwich's standard errors of the intercept and of each later level's contrast with the
-    first. `intercept` gives the intercept from the coefficients, apart from that level's effect.
+    """The sandwich's standard error of each level's contrast with its factor's first. In place of
+    the very first is the intercept's, which `intercept` gives from the coefficients.
 
-    A level's effect is the mean of its working response, less that of its columns times the
-    coefficients. A cluster moves the first by its scores in that level, and the second through the
-    coefficients.
+    An effect of the widest factor is the mean of its working response, less the means of all other
+    columns times their coefficients. A cluster moves the first by its scores in that level, and
+    the second through those coefficients, the other factors' effects among them.
     """
     solution = model.solution
     effects = solution.equations.effects
     assert effects
     rows = solution.data.rows()
-    (codes,) = codes_of(rows, effects.factors)
-    scores = working_scores(rows, solution.equations, solution.coefficients)[1]
-    shape = rows.layout.n_clusters, len(effects.totals)
-    moves = scipy.sparse.csr_array(
-        (scores / effects.totals[codes], codes, rows.layout.starts), shape, copy=True
+    starts = rows.layout.starts
+    widest, *further = level_spans(effects.factors)
+    codes, *others = codes_of(rows, effects.factors)
+    weights, scores = working_scores(rows, solution.equations, solution.coefficients)
+    shares = np.divide(
+        1, effects.totals[widest], out=np.zeros(widest.stop), where=effects.totals[widest] > 0
     )
+    moves = _by_level(codes, scores * shares[codes], starts, widest.stop).tocsc()
     moves.sum_duplicates()
-    on_coefficients = model.sandwich.effects(0.0)
-    first = moves[:, [0]].toarray().ravel()
-    gaps = effects.projection - effects.projection[0]
-    own = (
-        np.bincount(moves.indices, moves.data**2, shape[1]) - 2 * (moves.T @ first) + first @ first
-    )
-    crossed = moves.T @ on_coefficients - first @ on_coefficients
-    variances = own + np.einsum(
-        "lp,lp->l", gaps @ model.sandwich.covariance(ROBUST) - 2 * crossed, gaps
-    )
+    parts = model.sandwich.effects(0.0)
     # The reduced columns keep their grand means, which the intercept's own effect gives back.
-    means = effects.projection[0] + solution.information[0] / solution.information[0, 0]
-    variances[0] = np.sum((first - on_coefficients @ (means - intercept)) ** 2)
-    return np.sqrt(np.maximum(variances, 0))
+    shift = solution.information[0] / solution.information[0, 0] - intercept
+    means = (
+        effects.projection[widest] + shift + sum(effects.projection[span.start] for span in further)
+    )
+    loadings = np.empty((0, len(intercept)))
+    if further:
+        each_row = np.arange(len(rows) + 1)
+        later = np.concatenate([np.arange(span.start + 1, span.stop) for span in further])
+        members = functools.reduce(
+            operator.add,
+            (_by_level(own, np.ones(len(rows)), each_row, len(effects.totals)) for own in others),
+        )[:, later]
+        cells = (_by_level(codes, weights, each_row, widest.stop).T @ members).tocsr()
+        level_means = cells.toarray() * shares[:, None]
+        information = (
+            members.T @ members.multiply(weights[:, None])
+        ).toarray() - cells.T @ level_means
+        bread = inverse(np.ascontiguousarray(information))
+        net = (_by_level(each_row[:-1], scores, starts, len(rows)) @ members).toarray()
+        net -= moves.tocsr() @ (level_means * effects.totals[widest, None])
+        parts = np.hstack([parts, net])
+        means = np.hstack([means, level_means @ bread])
+        gaps = np.vstack(
+            [effects.projection[span][1:] - effects.projection[span.start] for span in further]
+        )
+        loadings = np.hstack([-gaps, bread])
+    covariance = parts.T @ parts
+    first = moves[:, [0]].toarray().ravel()
+    gaps = means - means[0]
+    own = moves.power(2).sum(axis=0) - 2 * (moves.T @ first) + first @ first
+    variances = own + np.einsum(
+        "lp,lp->l", gaps @ covariance - 2 * (moves.T @ parts - first @ parts), gaps
+    )
+    variances[0] = np.sum((first - parts @ means[0]) ** 2)
+    errors = np.zeros(len(effects.totals))
+    errors[widest] = variances
+    errors[np.setdiff1d(np.arange(widest.stop, len(errors)), [span.start for span in further])] = (
+        np.einsum("lp,lp->l", loadings @ covariance, loadings)
+    )
+    return np.sqrt(np.maximum(errors, 0))
 
 
-def with_levels(model: SplineModel, wide: WideFactor) -> tuple[list[str], Floats]:
+def with_levels(model: SplineModel, wide: WideFactors) -> tuple[list[str], Floats]:
     """The names of the coefficients that a fit with columns has, and their estimates over their
     standard errors."""
     theta, reporting, _ = model.coordinates()
     others = model.coefficients()
+    terms = model.basis.terms
+    spans = dict(zip((each.name for each in terms.absorbed), level_spans(terms.absorbed)))
+    levels = cast(Encoder, model.encoder).absorbed_levels
     effects = model.level_effects()
-    with np.errstate(invalid="ignore"):
-        values = np.append(reporting.with_means[0] @ theta + effects[0], effects[1:] - effects[0])
-    errors = np.where(np.isfinite(values), _level_errors(model, reporting.with_means[0]), np.nan)
-    ((label, levels),) = cast(Encoder, model.encoder).absorbed_levels.items()
-    at = sum(map(len, list(model.basis.terms.spans.values())[: wide.place]))
-    names = model.basis.names
-    names = [
-        "Intercept",
-        *names[:at],
-        *(f"{label}[T.{level}]" for level in levels[1:]),
-        *names[at:],
-    ]
-    own = np.array([values, errors])
+    errors = _level_errors(model, reporting.with_means[0])
     rest = np.array([others.value, others.se(ROBUST)])
-    return names, np.hstack([own[:, :1], rest[:, :at], own[:, 1:], rest[:, at:]])
+    names = ["Intercept"]
+    with np.errstate(invalid="ignore"):
+        intercept = reporting.with_means[0] @ theta + sum(
+            effects[span.start] for span in spans.values()
+        )
+        columns = [np.array([[intercept], [errors[0]]])]
+        for label in wide.order:
+            if label in spans:
+                own = effects[spans[label]]
+                names += [f"{label}[T.{level}]" for level in levels[label][1:]]
+                columns.append(np.array([own[1:] - own[0], errors[spans[label]][1:]]))
+            else:
+                names += [terms.names[k] for k in terms.spans[label]]
+                columns.append(rest[:, terms.spans[label]])
+    table = np.hstack(columns)
+    table[1, ~np.isfinite(table[0])] = np.nan
+    return names, table
+
+
+def _is_identified(model: SplineModel) -> bool:
+    """Whether the rows connect all the levels that they have."""
+    effects = model.solution.equations.effects
+    return effects is not None and effects.rank == np.count_nonzero(effects.totals) - len(
+        effects.factors
+    )
 
 
 def wide_fit(
-    wide: WideFactor,
+    wide: WideFactors,
     absorbed: Callable[[], SplineModel],
     with_columns: Callable[[], Callable[[], FittedModel]],
     keep_data: bool,
@@ -153,7 +216,7 @@ def wide_fit(
     Beyond the limit on columns there is none, and all but the table is that of the absorbed fit.
     Within the limit this declines any fit that has something to report.
     """
-    is_too_wide = wide.n_levels > limits.COLUMNS
+    is_too_wide = wide.n_columns >= limits.COLUMNS
     if not (is_too_wide or keep_data is True):
         return None
     try:
@@ -162,14 +225,21 @@ def wide_fit(
         if is_too_wide:
             raise
         return None
+    if not _is_identified(model):
+        return None
     names, table = with_levels(model, wide)
-    if wide.n_levels - 1 + model.basis.width > limits.COLUMNS:
+    if wide.n_columns + model.basis.width > limits.COLUMNS:
         return Fit(completed(model, keep_data), table, names)
-    if model.notes or any(data_notes(model)) or any(spec.absorbs for spec in model.basis.specs):
+    if (
+        keep_data is not True
+        or model.notes
+        or any(data_notes(model))
+        or any(spec.absorbs for spec in model.basis.specs)
+    ):
         return None
     announce(
         count_notes(
-            model.data.facts.n_clusters, model.n_effective + wide.n_levels, ROBUST, model.features
+            model.data.facts.n_clusters, model.n_effective + wide.n_columns, ROBUST, model.features
         )
     )
     return deferred(Fit, model.title, names, table, with_columns(), model)
