@@ -159,3 +159,15 @@ def test_a_large_batch_on_few_clusters_is_warned_of_its_tail():
     Y = rng.normal(size=(120, 200))
     assert "se='kc'" in warnings_of(lambda: design.fit_many(Y))[1][0]
     assert not warnings_of(lambda: design.fit_many(Y, se="kc"))[1]
+
+
+def test_an_arm_does_not_seem_to_follow_a_covariate_of_the_cluster():
+    for run in range(20):
+        data = designs.age_at_entry(np.random.default_rng([32, run])).data.assign(
+            arm=lambda d: d.id % 2
+        )
+        ours, plain = (
+            sg.gee(f"y ~ x + arm + ps(t{given})", data, groups="id", cov="exchangeable")
+            for given in ("", ", penalty='reml'")
+        )
+        assert ours.edf["ps(t)"] <= plain.edf["ps(t)"]

@@ -169,12 +169,10 @@ def heaviest_weights(data: Dataset, basis: Basis, threads: int | None) -> dict[s
             others[k, k] = 1
             score = np.where(np.arange(len(gram)) == k, 0, gram[k])
             sums = Sums(others, score, float(gram[k, k]), others)
-            trace = Restricted(basis, n_rows).minimize(sums, [name], weights).get(name)
-            if (
-                trace
-                and trace.scores[-1] > FOLLOWS
-                and trace.scores[-1] > FOLLOWS * repetition(data, term)
-            ):
+            # Rows that repeat their cluster's covariate count once.
+            repeated = replace(basis, design_effects={name: repetition(data, term)})
+            trace = Restricted(repeated, n_rows).minimize(sums, [name], weights).get(name)
+            if trace and trace.scores[-1] > FOLLOWS:
                 found[name] = min(found.get(name, math.inf), weights[name] / units[name])
     return found
 

@@ -232,6 +232,7 @@ def wide_fit(
         return Fit(completed(model, keep_data), table, names)
     if (
         keep_data is not True
+        or np.isnan(table).any()
         or model.notes
         or any(data_notes(model))
         or any(spec.absorbs for spec in model.basis.specs)
