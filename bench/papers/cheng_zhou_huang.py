@@ -77,7 +77,7 @@ TABLE_6 = """
 
 def run(setup: int, n: int, rho: float, seed: int) -> Any:
     data, rows = sg.simulate.cheng_zhou_huang(n, setup=setup, rho=rho, seed=seed), []
-    options = {"max_knots": 7, "placement": "uniform", "center": "integral"}
+    options = {"knots": "cv", "max_knots": 7, "placement": "uniform", "center": "integral"}
     smooths = [sg.Smooth(data[name], **options) for name in ("z1", "z2")]
     design, half = sg.Design(data[["x"]], data["id"], smooths), 0.5 if setup == 5 else 1.0
     # The counts of setup 5 are also fitted with a constant variance, which is what matches Table 5.

@@ -35,7 +35,9 @@ TABLE_3 = """
 def run(example: int, seed: int) -> Any:
     data, rows = sg.simulate.huang_zhang_zhou(example=example, seed=seed), []
     for cov in STRUCTURES:
-        fit = sg.gee("y ~ x1 + x2 + s(t, placement='uniform')", data, groups="id", cov=cov)
+        fit = sg.gee(
+            "y ~ x1 + x2 + s(t, knots='cv', placement='uniform')", data, groups="id", cov=cov
+        )
         curve = fit.smooth(at=GRID, intercept=True)["estimate"]
         rows.append([*(fit.estimates[1:] - 1), np.mean((curve - np.sin(8 * GRID)) ** 2)])
     return rows

@@ -31,7 +31,13 @@ def run(seed: int) -> Any:
     data, rows = sg.simulate.lin_carroll(seed=seed), []
     for cov in STRUCTURES:
         fit = sg.profile_kernel(
-            "y ~ x1 + x2 + s(t)", data, groups="id", cov=cov, local_cov=cov, folds="loo"
+            "y ~ x1 + x2 + s(t)",
+            data,
+            groups="id",
+            cov=cov,
+            local_cov=cov,
+            bandwidth="cv",
+            folds="loo",
         )
         rows.append([*fit.estimates[1:], *fit.standard_errors[1:]])
     return rows

@@ -22,7 +22,7 @@ import numpy as np
 import scipy
 
 from semigee._base.errors import DataError
-from semigee._base.threads import ONE_BLAS_THREAD, in_order
+from semigee._base.threads import ONE_BLAS_THREAD, in_order, thread_count
 from semigee._base.types import Floats, Indices
 from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
 from semigee._data.columns.inputs import Encoding
@@ -31,7 +31,9 @@ from semigee._inference.margins.differences import ends_of, narrowed_ends
 from semigee._inference.margins.population import Population
 from semigee._inference.variance.estimand import Estimand
 
-BLOCK_CELLS = 1 << 20
+# Each thread holds several arrays of a block's size, so both are kept small.
+BLOCK_CELLS = 1 << 18
+MOST_THREADS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +214,9 @@ def cluster_totals(
         return gradient, sums.sum(axis=0), sums.T @ sums, crossed
 
     # A kernel fit keeps the local fits that it makes, which threads would make twice.
-    threads = model.settings.threads if model.bandwidth is None else 1
+    threads = (
+        min(thread_count(model.settings.threads), MOST_THREADS) if model.bandwidth is None else 1
+    )
     with ONE_BLAS_THREAD if len(cuts) > 2 else contextlib.nullcontext():
         for each in in_order(totals, list(itertools.pairwise(cuts)), threads):
             found = Totals(*map(np.add, found, each))
