@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import semigee as sg
+from bench import pairs
 from semigee._base.capabilities import CONFLICTS
 from semigee._data.clustered.distributed import DaskDataset
 from semigee._estimators.batch.fitting import BatchFitter
@@ -123,6 +124,28 @@ def test_the_shortcut_agrees_or_declines(seed, options):
     )
 
 
+@pytest.mark.parametrize("case", pairs.CASES)
+@settings(max_examples=2)
+@given(st.integers(0, 999))
+def test_pairs_of_features_do_not_depend_on_order_ids_or_reference(case, seed):
+    response, _, options = pairs.CASES[case]
+    data = pairs.study(np.random.default_rng(seed), 200)
+    if "dropout" in options:
+        data = data[data.is_seen & ((data.id % 2 == 0) | ("cov" in options))]
+    changed = data.assign(id=-data.id, pair=-data.pair, x=1 - data.x).sample(
+        frac=1, random_state=seed
+    )
+    with allowing(sg.BoundaryWarning, sg.InferenceWarning):
+        fit, other = (
+            sg.gee(f"{response} ~ C(x)", each, groups="pair", **options) for each in (data, changed)
+        )
+    assert fit.converged and other.converged
+    assert_allclose(
+        other.tidy().iloc[-1, :2] * [-1, 1], fit.tidy().iloc[-1, :2], rtol=1e-5, atol=1e-7
+    )
+    assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+
+
 def test_a_batch_has_the_outcome_of_each_single_fit():
     data, rng = study(1), np.random.default_rng(1)
     risks = {
@@ -195,12 +218,12 @@ def test_no_message_advises_what_the_fit_refuses(options):
 def test_each_refusal_gives_a_reason_and_a_cure():
     for conflict in CONFLICTS:
         assert ". " in conflict.reason and "implemented" not in conflict.reason
-    pairs = [
+    listed = [
         frozenset(each)
         for conflict in CONFLICTS
         for each in itertools.product(conflict.features, conflict.others)
     ]
-    assert len(pairs) == len(set(pairs))
+    assert len(listed) == len(set(listed))
 
 
 def test_no_module_has_the_name_of_one_in_the_first_stored_format():
