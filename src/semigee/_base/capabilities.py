@@ -11,7 +11,6 @@ from typing import NamedTuple
 from semigee._base.errors import IncompatibleError
 
 DASK = "Dask data"
-MANY = "a batch of responses"
 ORDINAL = "the ordinal family"
 MULTINOMIAL = "the multinomial family"
 UNBOUNDED = "a family or link that cannot separate"

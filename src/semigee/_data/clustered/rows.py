@@ -167,10 +167,15 @@ def ranges(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
     return np.arange(starts[-1], dtype=np.int64) + np.repeat(firsts - starts[:-1], counts), starts
 
 
+def group_sums(groups: Indices, values: Floats) -> Floats:
+    """For each group, the sum of its rows of `values`."""
+    members = scipy.sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+    return np.asarray(members.T @ values)
+
+
 def group_totals(groups: Indices, values: Floats) -> Floats:
     """For each row, the sum of the rows of `values` that have its group."""
-    members = scipy.sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
-    return np.asarray(members.T @ values)[groups]
+    return group_sums(groups, values)[groups]
 
 
 def cuts_by_work(totals: Array, work: float) -> list[int]:

@@ -14,18 +14,13 @@ from semigee._base.notes import Note, note
 from semigee._base.options import Settings
 from semigee._base.types import Array, Floats, Indices, indices
 from semigee._data.clustered.dataset import Dataset
-from semigee._data.clustered.rows import Layout, Rows
+from semigee._data.clustered.rows import Layout, Rows, group_sums
 from semigee._engine.estimating import Equations, Solution, evaluate
 from semigee._inference.variance.sandwich import Sandwich
 from semigee._inference.variance.types import VarianceType
 
 # A negative eigenvalue within this share of the largest is rounding error.
 ROUNDING = 1e-9
-
-
-def _summed(codes: Indices, values: Floats) -> Floats:
-    members = scipy.sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
-    return np.asarray(members.T @ values)
 
 
 def _keys(rows: Rows) -> Array:
@@ -39,8 +34,8 @@ def _crossed_sums(rows: Rows, equations: Equations, coefficients: Floats, keys: 
     if len(rows):
         single = replace(rows, layout=Layout.singletons(len(rows)))
         scores = equations.problem(single).cluster_scores(coefficients)
-        crossed = _summed(indices(keys.searchsorted(np.asarray(rows.layout.subgroups))), scores)
-        cells = _summed(rows.layout.subgroup_of_row, scores)
+        crossed = group_sums(indices(keys.searchsorted(np.asarray(rows.layout.subgroups))), scores)
+        cells = group_sums(rows.layout.subgroup_of_row, scores)
         found[: len(crossed)] = crossed
         found[len(keys) :] = cells.T @ cells
     return found
