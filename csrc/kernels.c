@@ -365,6 +365,18 @@ static void sparse_packs(int64_t n, const int64_t *starts, const int64_t *index,
     }
 }
 
+static void sparse_rows(int64_t n, const int64_t *starts, const int64_t *index, const double *value,
+                        const double *in, double *out) {
+    for (int64_t i = 0; i < n; i++, out += SG_STRIP) {
+        wide sum[SG_STRIP / WIDE];
+        for (int v = 0; v < SG_STRIP / WIDE; v++) sum[v] = splat_wide(0);
+        for (int64_t k = starts[i]; k < starts[i + 1]; k++)
+            for (int v = 0; v < SG_STRIP; v += SG_LANES)
+                add_pack(value[k], in + index[k] * SG_STRIP + v, sum + v / WIDE);
+        for (int v = 0; v < SG_STRIP / WIDE; v++) store_wide(out + v * WIDE, sum[v]);
+    }
+}
+
 /* WIDE lanes of a 2 x 4 block. */
 INLINE void cross_pack_block(int64_t n, const double *a, const double *b, int64_t ld,
                              const double *weight, double *out) {
@@ -392,5 +404,5 @@ static void cross_packs(int64_t n, const double *a, int64_t ld, const double *we
 
 const sg_kernels SG_TABLE = {
     cross,  combine,     dots,   scale_rows, shift_rows,   bidiagonal, affine_rows, count_below,
-    cubics, exponential, filter, logistic,   sparse_packs, cross_packs,
+    cubics, exponential, filter, logistic,   sparse_packs, cross_packs, sparse_rows,
 };

@@ -7,6 +7,8 @@
 
 /* Responses that are fitted side by side. A "pack" is this many doubles, one for each. */
 #define SG_LANES 8
+/* The columns of a dense matrix that `sparse_rows` takes at once. */
+#define SG_STRIP 32
 
 typedef struct {
     /* out += a'b. With `upper`, only the 4 x 4 blocks on and above the diagonal. */
@@ -55,6 +57,9 @@ typedef struct {
     /* out += a' diag(weight) a in each lane, where a is n x ld packs and out is ld x ld. Only the
      * 2 x 4 blocks that reach the upper triangle. */
     void (*cross_packs)(int64_t n, const double *a, int64_t ld, const double *weight, double *out);
+    /* As `sparse_packs`, for rows of SG_STRIP doubles. */
+    void (*sparse_rows)(int64_t n, const int64_t *starts, const int64_t *index,
+                        const double *value, const double *in, double *out);
 } sg_kernels;
 
 extern const sg_kernels sg_baseline;

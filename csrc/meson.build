@@ -71,7 +71,7 @@ foreach name : [
   'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'batch', 'categories', 'cholesky', 'coded',
   'columns', 'damping', 'family', 'firth', 'fredholm', 'kernel', 'lanes', 'leverage', 'likelihood',
   'linalg', 'local', 'pairs', 'problem', 'reml', 'scan', 'scoring', 'small', 'smoother',
-  'solver', 'sorting', 'splines', 'subgroups', 'subset', 'tails', 'vector', 'whiten',
+  'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector', 'whiten',
 ]
   py.extension_module(
     name,

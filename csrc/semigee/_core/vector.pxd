@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t
 cdef extern from "kernels.h" nogil:
     enum:
         LANES "SG_LANES"
+        STRIP "SG_STRIP"
 
     ctypedef struct sg_kernels:
         void (*cross)(
@@ -36,6 +37,9 @@ cdef extern from "kernels.h" nogil:
             int64_t, const int64_t*, const int64_t*, const double*, const double*, double*
         ) noexcept nogil
         void (*cross_packs)(int64_t, const double*, int64_t, const double*, double*) noexcept nogil
+        void (*sparse_rows)(
+            int64_t, const int64_t*, const int64_t*, const double*, const double*, double*
+        ) noexcept nogil
 
 
 cdef const sg_kernels* vec
