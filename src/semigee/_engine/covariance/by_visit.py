@@ -10,6 +10,7 @@ structured covariance matrices). The coefficients are profiled out, and REML add
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,14 @@ class Subjects(NamedTuple):
 
     def products(self, table: Floats) -> Floats:
         """By pattern, the sum of its subjects' outer products."""
-        return np.add.reduceat(table @ table.transpose(0, 2, 1), offsets(self.counts)[:-1])
+        turned = np.ascontiguousarray(table.transpose(0, 2, 1))
+        return np.add.reduceat(table @ turned, offsets(self.counts)[:-1])
+
+    def correlations(self) -> Floats:
+        """Of the residuals, each from the subjects that have both visits; 0 if none has."""
+        residuals = self.table[:, :, -1]
+        squares = np.square(residuals).T @ self.seen.diagonal(axis1=1, axis2=2)[self.pattern]
+        return residuals.T @ residuals / np.maximum(np.sqrt(squares * squares.T), TINY)
 
 
 class Point(NamedTuple):
@@ -222,9 +230,16 @@ def _curvature(levels: list[Subjects], point: Point, found: Derivatives, root: F
     return Curvature(sensitivities, correction)
 
 
+def _by_level(point: Point, values: Floats) -> Iterator[tuple[VisitMatrix, Floats]]:
+    """Each level's matrix, with its own parameters' values."""
+    stop = 0
+    for each in point.matrices:
+        start, stop = stop, stop + len(each.derivatives)
+        yield each, values[start:stop]
+
+
 def _moved(point: Point, step: Floats) -> list[VisitMatrix]:
-    cuts = np.cumsum([len(each.derivatives) for each in point.matrices])[:-1]
-    return [each.moved(own) for each, own in zip(point.matrices, np.split(step, cuts))]
+    return [each.moved(own) for each, own in _by_level(point, step)]
 
 
 def maximize(
@@ -243,12 +258,10 @@ def maximize(
     gain = math.inf
     for _ in range(MOST_STEPS):
         found = _differentiate(levels, point, restricted)
-        cuts = np.cumsum([len(each.derivatives) for each in point.matrices])[:-1]
-        pressed = [
-            each.pressed(own) for each, own in zip(point.matrices, np.split(found.gradient, cuts))
-        ]
-        free = ~np.concatenate(pressed)
-        block = np.ix_(free, free)
+        free = ~np.concatenate(
+            [each.pressed(own) for each, own in _by_level(point, found.gradient)]
+        )
+        block = ... if free.all() else np.ix_(free, free)
         own = information_root(
             found.observed[block] if gain < NEAR_GAIN * len(free) else None, found.expected[block]
         )

@@ -189,8 +189,9 @@ class VisitLikelihood:
             residuals = restricted_rows(rows, fit.equations, fit.coefficients, root)
             levels.append(Subjects.of(residuals, own.data.facts.visits))
             if not self.matrices:
+                variances = _first_variances(part, own, residuals)
                 matrices.append(
-                    first_matrix(part, own.data.facts, _first_variances(part, own, residuals))
+                    first_matrix(part, own.data.facts, variances, levels[-1].correlations())
                 )
         prior = np.zeros((len(root) + 1,) * 2)
         if fit.penalty is not None:

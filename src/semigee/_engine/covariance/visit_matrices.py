@@ -24,6 +24,8 @@ from semigee.cov._visits import UnstructuredCovariance
 
 # One step shrinks the variance in any direction to no less than this share.
 MOST_SHRINKAGE = 0.1
+# The least eigenvalue of correlations that are fit to start from.
+LEAST_START = 0.01
 # The longest step in a log standard deviation, and in a coordinate of a correlation.
 LONGEST_STEPS = 1.0, 0.25
 # Small enough for a first derivative to eight digits, and leaves a second one about six.
@@ -211,8 +213,11 @@ class StructuredMatrix:
 VisitMatrix: TypeAlias = FreeMatrix | StructuredMatrix
 
 
-def first_matrix(free: Covariance, facts: ClusterFacts, variances: Floats) -> VisitMatrix:
-    """With the visits' own variances, and the correlation at the start or middle of its range."""
+def first_matrix(
+    free: Covariance, facts: ClusterFacts, variances: Floats, correlations: Floats
+) -> VisitMatrix:
+    """With the visits' own variances. A free matrix takes the residuals' `correlations`, unless
+    they are nearly singular. A structure begins at the start or middle of its range."""
     inner = free.correlation_part
     by_visit = isinstance(free, VisitVariances)
     if (
@@ -220,7 +225,11 @@ def first_matrix(free: Covariance, facts: ClusterFacts, variances: Floats) -> Vi
         and isinstance(inner, UnstructuredCovariance)
         and np.isnan(np.asarray(inner.values)).all()
     ):
-        return FreeMatrix(cast(VisitVariances, free), np.diag(variances))
+        if np.linalg.eigvalsh(correlations)[0] < LEAST_START:
+            correlations = np.eye(len(variances))
+        return FreeMatrix(
+            cast(VisitVariances, free), correlations * np.sqrt(np.outer(variances, variances))
+        )
     axes = inner.axes(facts, float(variances.mean()))
     starts = [(axis.lower + axis.upper) / 2 if axis.start is None else axis.start for axis in axes]
     log_sds = np.log(variances if by_visit else [variances.mean()]) / 2
