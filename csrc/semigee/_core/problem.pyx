@@ -78,18 +78,21 @@ cdef class Problem:
                 memcpy(&out[4, tile.first_row], tile.residual, size)
         return result
 
-    def cluster_scores(self, coefficients):
-        """Each cluster's term of the estimating equations."""
+    def cluster_scores(self, coefficients, int64_t first=0, last=None):
+        """Each cluster's term of the estimating equations: of all, or of a run of them."""
         cdef Tile tile = new_tile(&self.model)
         cdef int64_t ld = self.model.matrix.ld
-        result = np.empty((self.model.whitening.n_clusters, ld))
+        cdef int64_t stop = self.model.whitening.n_clusters if last is None else last
+        require(0 <= first <= stop <= self.model.whitening.n_clusters, "a run of clusters")
+        result = np.empty((stop - first, ld))
         cdef double[:, ::1] out = result
-        tile.begin(&self.model, read_point(tile.arena, &self.model, self.point(coefficients)), 0)
+        cdef const Point* point = read_point(tile.arena, &self.model, self.point(coefficients))
+        tile.begin(&self.model, point, first)
         with nogil:
-            while tile.advance(self.model.whitening.n_clusters):
+            while tile.advance(stop):
                 tile.whiten_all(tile.a, ld)
                 tile.score_clusters()
-                memcpy(&out[tile.first, 0], tile.scores,
+                memcpy(&out[tile.first - first, 0], tile.scores,
                        (tile.last - tile.first) * ld * sizeof(double))
         return result[:, :self.model.matrix.width]
 

@@ -14,8 +14,10 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -23,7 +25,7 @@ import scipy
 
 from semigee._base.errors import DataError
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, thread_count
-from semigee._base.types import Floats, Indices
+from semigee._base.types import Floats, Indices, indices
 from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
 from semigee._data.columns.inputs import Encoding
 from semigee._inference.fitted import FittedModel
@@ -55,17 +57,18 @@ class Request:
     is_local: bool = False  # a local fit is not smooth on a scale below its bandwidth
     among: dict[str, Floats] | None = None
 
+    @cached_property
     def groups(self) -> list[Indices]:
         """The cells, by the values of those set inputs that share a term with one that is not."""
         free = self.cells.keys() - {self.slope_in}
         coupled = {
             name for term in self.encoding.couplings if not term <= free for name in term
         } | {self.slope_in}
-        keys = np.column_stack(
-            [np.zeros(self.n_cells), *(self.cells[name] for name in self.cells if name in coupled)]
-        )
-        labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-        return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+        keys = [each.tolist() for name, each in self.cells.items() if name in coupled]
+        found = defaultdict(list)
+        for cell, *key in zip(range(self.n_cells), *keys):
+            found[tuple(key)].append(cell)
+        return [indices(found[key]) for key in sorted(found)]
 
     def rows(self, values: Mapping[str, Floats], n_rows: int, offset: Floats | None) -> Rows:
         inputs = self.encoding.inputs
@@ -111,6 +114,15 @@ class Request:
         ]
 
 
+class Origin(NamedTuple):
+    """The population's first row in every cell: its predictor, that one's contrast, and its
+    values, about which sums keep their digits."""
+
+    eta: Floats
+    columns: Floats
+    centre: Floats
+
+
 class Totals(NamedTuple):
     """Over some clusters. Those of `clusters` are of (h - centre for each cell, 1)."""
 
@@ -152,7 +164,7 @@ def _block(
         request.scale == "link" or model.family.link == "identity"
     )
     gradient = np.zeros((request.n_cells, n_outputs, cell_columns.shape[2]))
-    for cells in request.groups():
+    for cells in request.groups:
         first = cells[0]
         offset = part.offset if request.offsets is None else np.full(n, request.offsets[first])
         own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
@@ -183,11 +195,11 @@ def cluster_totals(
     model: FittedModel,
     population: Population,
     request: Request,
-    centre: Floats,
+    origin: Origin,
     effects: Floats | None,
 ) -> Totals:
     """`effects` has each cluster's effect on the parameters, if the cross term is wanted."""
-    cell_eta, cell_columns, _ = linearized(model, request.cell_rows(population), request)
+    cell_eta, cell_columns, centre = origin
     size = len(centre) + 1
     width = 0 if effects is None else effects.shape[1]
     found = Totals(
@@ -223,15 +235,17 @@ def cluster_totals(
     return found
 
 
-def first_values(
-    model: FittedModel, population: Population, request: Request
-) -> tuple[Floats, Estimand]:
-    """The first row's values, about which sums keep their digits; and an estimand of the kind."""
-    cell_eta, cell_columns, example = linearized(model, request.cell_rows(population), request)
+def origin_of(
+    model: FittedModel, population: Population, request: Request, cell_rows: Rows
+) -> tuple[Origin, Estimand]:
+    """With an estimand of the kind."""
+    cell_eta, cell_columns, example = linearized(model, cell_rows, request)
+    if request.slope_in is None and population.offset is None:
+        shown = model.outputs(cell_eta.reshape(request.n_cells, -1), request.scale)[0]
+        return Origin(cell_eta, cell_columns, shown.ravel()), example
     first = replace(population.between(0, 1), weights=None)
-    return _block(model, first, request, (cell_eta, cell_columns), np.eye(1, len(first)))[0][
-        0
-    ], example
+    values, _ = _block(model, first, request, (cell_eta, cell_columns), np.eye(1, len(first)))
+    return Origin(cell_eta, cell_columns, values[0]), example
 
 
 def averaged(found: Totals, centre: Floats, example: Estimand, sampled: bool) -> Estimand:

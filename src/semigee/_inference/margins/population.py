@@ -160,15 +160,23 @@ def extents(population: Population, encoding: Encoding) -> dict[str, Extent]:
     )
 
 
-def _part_extents(rows: Rows, encoding: Encoding, has_trials: bool) -> dict[str, Extent]:
-    return extents(fitted_population(rows, encoding, has_trials), encoding)
+def _part_extents(
+    rows: Rows, encoding: Encoding, has_trials: bool, names: Collection[str]
+) -> dict[str, Extent]:
+    population = fitted_population(rows, encoding, has_trials)
+    values = {name: each for name, each in population.values.items() if name in names}
+    return extents(replace(population, values=values), encoding)
 
 
-def fitted_extents(model: FittedModel) -> dict[str, Extent]:
-    """Of the population that was studied. The model keeps them."""
-    if not model.extents:
+def fitted_extents(model: FittedModel, names: Collection[str] | None = None) -> dict[str, Extent]:
+    """Of the population that was studied: of these inputs at least, or of all. The model keeps
+    them."""
+    encoding = model.reader.encoding
+    assert encoding
+    wanted = set(names or encoding.inputs) - model.extents.keys()
+    if wanted or not model.extents:
         model.data.require_rows("Without data=, a marginal mean")
-        parts = model.population.map(_part_extents, model.reader.encoding, model.family.is_binomial)
+        parts = model.population.map(_part_extents, encoding, model.family.is_binomial, wanted)
         model.extents.update({name: joined([part[name] for part in parts]) for name in parts[0]})
     return model.extents
 

@@ -29,11 +29,12 @@ from semigee._data.reading.reader import Complete
 from semigee._data.reading.roles import RoleColumns
 from semigee._inference.fitted import FittedModel
 from semigee._inference.margins.averaging import (
+    Origin,
     Request,
     Totals,
     averaged,
     cluster_totals,
-    first_values,
+    origin_of,
 )
 from semigee._inference.margins.population import (
     Extent,
@@ -150,7 +151,7 @@ def _first_cluster(rows: Rows, encoding: Encoding) -> Population | None:
 
 
 def _part_totals(
-    rows: Rows, model: FittedModel, request: Request, centre: Floats, power: float | None
+    rows: Rows, model: FittedModel, request: Request, origin: Origin, power: float | None
 ) -> Totals | None:
     effects = None if power is None else model.sandwich.effects_of(rows, power)
     return (
@@ -158,7 +159,7 @@ def _part_totals(
             model,
             fitted_population(rows, request.encoding, model.family.is_binomial),
             request,
-            centre,
+            origin,
             effects,
         )
         if len(rows)
@@ -205,7 +206,7 @@ def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins
 
     fitted: dict[str, Extent] = {}
     with contextlib.suppress(*[UnsupportedError] * (asked.data is not None)):
-        fitted = fitted_extents(model)
+        fitted = fitted_extents(model, None if on_grid else {*by, asked.slope_in} & inputs.keys())
     population = asked.data if isinstance(asked.data, Population) else None
     if population is None and asked.data is not None:
         present = Table(asked.data).names if not is_dask(asked.data) else ()
@@ -309,10 +310,11 @@ def _average(
             model.family.is_binomial,
         )
     sample = population or next(filter(None, model.data.map(_first_cluster, request.encoding)))
-    _check_ranges(model, model.expanded(request.cell_rows(sample)), request.cells)
+    cell_rows = request.cell_rows(sample)
+    _check_ranges(model, model.expanded(cell_rows), request.cells)
     if model.bandwidth is not None:
         request = replace(request, among=_covariate_values(sample, request))
-    centre, example = first_values(model, sample, request)
+    origin, example = origin_of(model, sample, request, cell_rows)
     # Under the working model, the scores are uncorrelated with any function of the covariates.
     power = variance.power if sampled and variance.is_empirical else None
     if population is None:
@@ -321,10 +323,10 @@ def _average(
         model.sandwich.covariance(variance)
         parts = filter(
             None,
-            model.solution.data.map(_part_totals, model.without_rows(), request, centre, power),
+            model.solution.data.map(_part_totals, model.without_rows(), request, origin, power),
         )
         found = Totals(*(np.sum(each, axis=0) for each in zip(*parts)))
-        return averaged(found, centre, example, sampled)
+        return averaged(found, origin.centre, example, sampled)
     effects = None
     if power is not None and model.data.has_rows and model.data.is_local:
         effects = example.source.effects(power)
@@ -341,7 +343,7 @@ def _average(
             InferenceWarning,
         )
     return averaged(
-        cluster_totals(model, population, request, centre, effects), centre, example, sampled
+        cluster_totals(model, population, request, origin, effects), origin.centre, example, sampled
     )
 
 

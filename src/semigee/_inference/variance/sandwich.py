@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import itertools
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ import numpy as np
 
 from semigee._base.errors import InferenceWarning, UnsupportedError, warn
 from semigee._base.options import Settings
-from semigee._base.threads import blas_for, fork_join, threads_for
+from semigee._base.threads import ONE_BLAS_THREAD, blas_for, fork_join, threads_for
 from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.columns import gram
 from semigee._core.leverage import Corrector
@@ -239,7 +240,16 @@ class Sandwich(Sampling):
         equations = self.solution.equations
         coefficients = self.solution.coefficients
         if not (power and len(coefficients) and len(rows)):
-            return equations.problem(rows).cluster_scores(coefficients) @ self.bread.T
+            problem, bread = equations.problem(rows), self.bread
+            runs = list(itertools.pairwise(chunk_bounds(rows.layout, equations.basis)))
+            with ONE_BLAS_THREAD if len(runs) > 1 else contextlib.nullcontext():
+                return np.concatenate(
+                    fork_join(
+                        lambda run: problem.cluster_scores(coefficients, *run) @ bread.T,
+                        runs,
+                        threads_for(len(rows), self.settings.threads),
+                    )
+                )
         walks = walk_clusters(
             rows, equations, coefficients, Leverages(self.root, power), self.settings.threads
         )
