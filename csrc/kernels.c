@@ -88,26 +88,51 @@ typedef v4 wide;
 /* Rows per sweep of `cross`, so that they stay in the first-level cache. */
 #define SWEEP 128
 
-/* A 4 x (4 * fours) block of a'b, held in registers: `width` wide vectors, and perhaps four
- * columns more. `fours` is a constant after inlining. */
-INLINE void cross_block(int fours, int64_t n, const double *a, int64_t lda, const double *b,
-                        int64_t ldb, double *out) {
+/* A 4 x (4 * fours) block of a product, held in registers: `width` wide vectors, and perhaps four
+ * columns more. Entry (i, row) of the left factor is a[i * across + row * along]. `fours` and `adds`
+ * are constants after inlining. */
+INLINE void product_block(int fours, int adds, int64_t n, const double *a, int64_t across,
+                          int64_t along, const double *b, int64_t ldb, double *out) {
     const int width = 4 * fours / WIDE, end = WIDE * width, has_rest = end < 4 * fours;
     wide sum[4][3];
     v4 rest[4];
     for (int i = 0; i < 4; i++) {
-        for (int k = 0; k < width; k++) sum[i][k] = load_wide(out + i * ldb + WIDE * k);
-        if (has_rest) rest[i] = load(out + i * ldb + end);
+        for (int k = 0; k < width; k++)
+            sum[i][k] = adds ? load_wide(out + i * ldb + WIDE * k) : splat_wide(0);
+        if (has_rest) rest[i] = adds ? load(out + i * ldb + end) : splat(0);
     }
-    for (int64_t row = 0; row < n; row++, a += lda, b += ldb)
+    for (int64_t row = 0; row < n; row++, a += along, b += ldb)
         for (int i = 0; i < 4; i++) {
             for (int k = 0; k < width; k++)
-                sum[i][k] = madd_wide(splat_wide(a[i]), load_wide(b + WIDE * k), sum[i][k]);
-            if (has_rest) rest[i] = madd(splat(a[i]), load(b + end), rest[i]);
+                sum[i][k] = madd_wide(splat_wide(a[i * across]), load_wide(b + WIDE * k), sum[i][k]);
+            if (has_rest) rest[i] = madd(splat(a[i * across]), load(b + end), rest[i]);
         }
     for (int i = 0; i < 4; i++) {
         for (int k = 0; k < width; k++) store_wide(out + i * ldb + WIDE * k, sum[i][k]);
         if (has_rest) store(out + i * ldb + end, rest[i]);
+    }
+}
+
+/* Four rows of a product, from column j on. */
+INLINE void product_rows(int adds, int64_t n, const double *a, int64_t across, int64_t along,
+                         const double *b, int64_t ldb, int64_t j, double *out) {
+    while (j < ldb) {
+        /* A last block of one four would wait on its own additions, so halve instead. */
+        int64_t left = (ldb - j) / 4;
+        int fours = left <= WIDEST ? left : left == WIDEST + 1 ? left / 2 : WIDEST;
+        switch (fours) {
+#if WIDEST >= 6
+        case 6: product_block(6, adds, n, a, across, along, b + j, ldb, out + j); break;
+        case 5: product_block(5, adds, n, a, across, along, b + j, ldb, out + j); break;
+        case 4: product_block(4, adds, n, a, across, along, b + j, ldb, out + j); break;
+#endif
+#if WIDEST >= 3
+        case 3: product_block(3, adds, n, a, across, along, b + j, ldb, out + j); break;
+        case 2: product_block(2, adds, n, a, across, along, b + j, ldb, out + j); break;
+#endif
+        default: product_block(1, adds, n, a, across, along, b + j, ldb, out + j);
+        }
+        j += 4 * fours;
     }
 }
 
@@ -116,28 +141,16 @@ static void cross(int64_t n, const double *a, int64_t lda, const double *b, int6
     for (; n > 0; n -= SWEEP) {
         int64_t rows = n < SWEEP ? n : SWEEP;
         for (int64_t i = 0; i < lda; i += 4)
-            for (int64_t j = upper ? i : 0; j < ldb;) {
-                /* A last block of one four would wait on its own additions, so halve instead. */
-                int64_t left = (ldb - j) / 4;
-                int fours = left <= WIDEST ? left : left == WIDEST + 1 ? left / 2 : WIDEST;
-                double *block = out + i * ldb + j;
-                switch (fours) {
-#if WIDEST >= 6
-                case 6: cross_block(6, rows, a + i, lda, b + j, ldb, block); break;
-                case 5: cross_block(5, rows, a + i, lda, b + j, ldb, block); break;
-                case 4: cross_block(4, rows, a + i, lda, b + j, ldb, block); break;
-#endif
-#if WIDEST >= 3
-                case 3: cross_block(3, rows, a + i, lda, b + j, ldb, block); break;
-                case 2: cross_block(2, rows, a + i, lda, b + j, ldb, block); break;
-#endif
-                default: cross_block(1, rows, a + i, lda, b + j, ldb, block);
-                }
-                j += 4 * fours;
-            }
+            product_rows(1, rows, a + i, 1, lda, b, ldb, upper ? i : 0, out + i * ldb);
         a += rows * lda;
         b += rows * ldb;
     }
+}
+
+static void multiply(int64_t n, int64_t k, const double *a, int64_t lda, const double *b,
+                     int64_t ldb, double *out) {
+    for (int64_t i = 0; i < n; i += 4)
+        product_rows(0, k, a + i * lda, lda, 1, b, ldb, 0, out + i * ldb);
 }
 
 INLINE void combine_block(int width, int64_t n, const double *weight, int64_t stride,
@@ -402,7 +415,182 @@ static void cross_packs(int64_t n, const double *a, int64_t ld, const double *we
                                  weight + lane, out + (i * ld + j) * SG_LANES + lane);
 }
 
+/* A pack in registers. */
+typedef struct { wide part[SG_LANES / WIDE]; } pack;
+#define EACH_PART for (int v = 0; v < SG_LANES / WIDE; v++)
+
+INLINE pack pack_at(const double *x, int64_t k) {
+    pack r;
+    EACH_PART r.part[v] = load_wide(x + k * SG_LANES + v * WIDE);
+    return r;
+}
+INLINE void put_pack(double *x, int64_t k, pack a) {
+    EACH_PART store_wide(x + k * SG_LANES + v * WIDE, a.part[v]);
+}
+INLINE pack pack_of(double x) {
+    pack r;
+    EACH_PART r.part[v] = splat_wide(x);
+    return r;
+}
+INLINE pack mul_pack(pack a, pack b) {
+    EACH_PART a.part[v] = mul_wide(a.part[v], b.part[v]);
+    return a;
+}
+INLINE pack madd_pack(pack a, pack b, pack c) {
+    EACH_PART c.part[v] = madd_wide(a.part[v], b.part[v], c.part[v]);
+    return c;
+}
+INLINE pack sum_pack(pack a, pack b) { return madd_pack(pack_of(1), a, b); }
+INLINE pack less_pack(pack a, pack b) { return madd_pack(pack_of(-1), b, a); }
+
+INLINE pack dot_pack(int64_t n, const double *a, const double *b) {
+    pack even = pack_of(0), odd = even;
+    int64_t k = 0;
+    for (; k + 1 < n; k += 2) {
+        even = madd_pack(pack_at(a, k), pack_at(b, k), even);
+        odd = madd_pack(pack_at(a, k + 1), pack_at(b, k + 1), odd);
+    }
+    return sum_pack(k < n ? madd_pack(pack_at(a, k), pack_at(b, k), even) : even, odd);
+}
+
+static void dot_packs(int64_t count, int64_t n, const double *a, int64_t step, const double *b,
+                      double *out) {
+    for (int64_t i = 0; i < count; i++) put_pack(out, i, dot_pack(n, a + i * step * SG_LANES, b));
+}
+
+INLINE int64_t triangle(int64_t n) { return n * (n + 1) / 2 * SG_LANES; }
+
+static void factor_packs(int64_t n, double *a, double *restrict work, double *restrict least) {
+    for (int lane = 0; lane < SG_LANES; lane++) least[lane] = 1;
+    for (int64_t j = 0; j < n; j++) {
+        double *row = a + triangle(j), *diagonal = row + j * SG_LANES, pivot[SG_LANES];
+        memcpy(work, row, j * SG_LANES * sizeof(double));
+        for (int64_t k = 0; k < j; k++)
+            put_pack(row, k, mul_pack(pack_at(work, k), pack_at(a + triangle(k), k)));
+        put_pack(pivot, 0, less_pack(pack_at(row, j), dot_pack(j, row, work)));
+        for (int lane = 0; lane < SG_LANES; lane++) {
+            double share = pivot[lane] / diagonal[lane];
+            least[lane] = share < least[lane] ? share : least[lane];
+            diagonal[lane] = 1 / pivot[lane];
+        }
+        /* The rows below keep L D until their own turn. */
+        for (int64_t i = j + 1; i < n; i++) {
+            double *below = a + triangle(i);
+            put_pack(below, j, less_pack(pack_at(below, j), dot_pack(j, below, row)));
+        }
+    }
+}
+
+static void solve_packs(int64_t n, const double *factor, int64_t count, int64_t step, double *x) {
+    for (; count > 0; count--, x += step * SG_LANES) {
+        for (int64_t j = 1; j < n; j++)
+            put_pack(x, j, less_pack(pack_at(x, j), dot_pack(j, factor + triangle(j), x)));
+        for (int64_t j = 0; j < n; j++)
+            put_pack(x, j, mul_pack(pack_at(x, j), pack_at(factor + triangle(j), j)));
+        for (int64_t j = n - 1; j > 0; j--) {
+            pack known = mul_pack(pack_of(-1), pack_at(x, j));
+            for (int64_t k = j - 1; k >= 0; k--)
+                put_pack(x, k, madd_pack(known, pack_at(factor + triangle(j), k), pack_at(x, k)));
+        }
+    }
+}
+
+static void decorrelate(int64_t n_clusters, const int64_t *starts, const double *rho,
+                        const double *slope, const double *residual, double *pull, double *totals,
+                        double *shrinks, double *moments) {
+    double shares[SG_LANES];
+    for (int lane = 0; lane < SG_LANES; lane++) moments[lane] = 1 / (1 - rho[lane]);
+    pack within = pack_at(moments, 0), zero = pack_of(0), shrink = zero;
+    pack pearson = zero, squares = zero, shrunk = zero;
+    for (int64_t i = 0, size = 0; i < n_clusters; i++) {
+        if (starts[i + 1] - starts[i] != size) {
+            size = starts[i + 1] - starts[i];
+            for (int lane = 0; lane < SG_LANES; lane++)
+                shares[lane] = -moments[lane] * rho[lane] / (1 + (size - 1) * rho[lane]);
+            shrink = pack_at(shares, 0);
+        }
+        pack sum = zero, own = zero;
+        for (int64_t j = starts[i]; j < starts[i + 1]; j++) {
+            pack r = pack_at(residual, j);
+            sum = sum_pack(r, sum), own = madd_pack(r, r, own);
+        }
+        pack shift = mul_pack(shrink, sum);
+        pearson = sum_pack(own, pearson);
+        squares = madd_pack(sum, sum, squares), shrunk = madd_pack(shift, sum, shrunk);
+        put_pack(totals, i, sum), put_pack(shrinks, i, shrink);
+        for (int64_t j = starts[i]; j < starts[i + 1]; j++) {
+            pack value = madd_pack(within, pack_at(residual, j), shift);
+            put_pack(pull, j, slope ? mul_pack(pack_at(slope, j), value) : value);
+        }
+    }
+    put_pack(moments, 1, pearson), put_pack(moments, 2, squares);
+    put_pack(moments, 3, mul_pack(pack_of(-1), shrunk));
+}
+
+/* WIDE calls, with `fill` for negative ones. */
+INLINE wide widen(const int8_t *calls, wide fill) {
+#if defined(SG_USE_AVX512)
+    wide x = _mm512_cvtepi32_pd(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i *)calls)));
+    return _mm512_mask_mov_pd(x, _mm512_cmp_pd_mask(x, splat_wide(0), _CMP_LT_OQ), fill);
+#elif defined(SG_USE_AVX2)
+    int32_t four;
+    memcpy(&four, calls, sizeof four);
+    wide x = _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(four)));
+    return _mm256_blendv_pd(x, fill, x);
+#else
+    double x[WIDE];
+    store_wide(x, fill);
+    for (int k = 0; k < WIDE; k++) x[k] = calls[k] < 0 ? x[k] : calls[k];
+    return load_wide(x);
+#endif
+}
+
+static void read_calls(int64_t n, const int8_t *calls, double fill, const double *weights,
+                       int64_t step, double *out, double *sums) {
+    pack first = pack_of(0), second = first, x;
+    /* A later tile reads on from here. */
+    for (int64_t j = n; j < 2 * n + 64; j += 64) PREFETCH((uintptr_t)calls + j);
+    for (int64_t k = 0; k < n / SG_LANES; k++) {
+        EACH_PART x.part[v] = widen(calls + k * SG_LANES + v * WIDE, splat_wide(fill));
+        put_pack(out, k, x);
+        x = mul_pack(x, x);
+        first = madd_pack(x, pack_at(weights, k), first);
+        second = madd_pack(x, pack_at(weights + step, k), second);
+    }
+    double both[2 * SG_LANES];
+    put_pack(both, 0, first), put_pack(both, 1, second);
+    for (int k = 0; k < 2; k++)
+        sums[k] += total(load(both + k * SG_LANES)) + total(load(both + k * SG_LANES + 4));
+}
+
+static void tail_sums(int64_t n_clusters, const int64_t *starts, const double *added,
+                      const double *residuals, const double *direction, const double *cluster_sd,
+                      double within, double *weights, double *sums) {
+    pack sum[8];
+    for (int k = 0; k < 8; k++) sum[k] = pack_of(0);
+    for (int64_t i = 0; i < n_clusters; i++) {
+        pack own = pack_of(0), along = own, squares = own;
+        for (int64_t j = starts[i]; j < starts[i + 1]; j++) {
+            pack x = pack_at(added, j);
+            own = madd_pack(x, pack_of(residuals[j]), own);
+            along = madd_pack(x, pack_of(direction[j]), along);
+            squares = madd_pack(x, x, squares);
+        }
+        pack weight = mul_pack(along, pack_of(cluster_sd[i])), between = mul_pack(weight, weight);
+        pack across = less_pack(squares, mul_pack(along, along));
+        pack variance = madd_pack(pack_of(within), across, between);
+        put_pack(weights, i, weight);
+        sum[0] = sum_pack(own, sum[0]), sum[1] = sum_pack(squares, sum[1]);
+        sum[2] = sum_pack(between, sum[2]), sum[3] = sum_pack(variance, sum[3]);
+        sum[4] = madd_pack(variance, variance, sum[4]), sum[5] = madd_pack(own, own, sum[5]);
+        sum[6] = madd_pack(own, squares, sum[6]), sum[7] = madd_pack(squares, squares, sum[7]);
+    }
+    for (int k = 0; k < 8; k++) put_pack(sums, k, sum[k]);
+}
+
 const sg_kernels SG_TABLE = {
-    cross,  combine,     dots,   scale_rows, shift_rows,   bidiagonal, affine_rows, count_below,
-    cubics, exponential, filter, logistic,   sparse_packs, cross_packs, sparse_rows,
+    cross,       multiply,     combine,      dots,        scale_rows,  shift_rows,   bidiagonal,
+    affine_rows, count_below,  cubics,       exponential, filter,      logistic,     sparse_packs,
+    cross_packs, dot_packs,    factor_packs, solve_packs, decorrelate, read_calls,   tail_sums,
+    sparse_rows,
 };

@@ -14,6 +14,10 @@ typedef struct {
     /* out += a'b. With `upper`, only the 4 x 4 blocks on and above the diagonal. */
     void (*cross)(int64_t n, const double *a, int64_t lda, const double *b, int64_t ldb,
                   int upper, double *out);
+    /* out = a b, where b has k rows and `out` is as wide as b. It reads and writes whole fours of
+     * rows, so n is rounded up. */
+    void (*multiply)(int64_t n, int64_t k, const double *a, int64_t lda, const double *b,
+                     int64_t ldb, double *out);
     /* out = sum of weight[j * stride] * row j. `out` may be one of the rows. */
     void (*combine)(int64_t n, const double *weight, int64_t stride, const double *a,
                     int64_t ld, double *out);
@@ -57,6 +61,29 @@ typedef struct {
     /* out += a' diag(weight) a in each lane, where a is n x ld packs and out is ld x ld. Only the
      * 2 x 4 blocks that reach the upper triangle. */
     void (*cross_packs)(int64_t n, const double *a, int64_t ld, const double *weight, double *out);
+    /* pack out[i] = the sum over k < n of pack a[i * step + k] * pack b[k], for i < count */
+    void (*dot_packs)(int64_t count, int64_t n, const double *a, int64_t step, const double *b,
+                      double *out);
+    /* Overwrites a lower triangle of packs, stored by rows, with L and 1 / D of L D L'. `least`
+     * gets the least share of a diagonal entry that its pivot keeps. `work` holds n packs. */
+    void (*factor_packs)(int64_t n, double *a, double *work, double *least);
+    /* Divides `count` vectors of packs, `step` packs apart, by that matrix. */
+    void (*solve_packs)(int64_t n, const double *factor, int64_t count, int64_t step, double *x);
+    /* With an exchangeable inverse correlation a I - c 1 1' in each lane, and r the residuals:
+     * pull = slope (a r - c sum(r)) by row; sum(r) and -c by cluster; and in `moments` the packs a,
+     * sum(r^2), and the sums over clusters of sum(r)^2 and of c sum(r)^2. No slopes means 1. */
+    void (*decorrelate)(int64_t n_clusters, const int64_t *starts, const double *rho,
+                        const double *slope, const double *residual, double *pull, double *totals,
+                        double *shrinks, double *moments);
+    /* out = the calls, with `fill` for negative ones. Adds to sums[k] their squares times
+     * weights[k * step ...], for k < 2. n is a multiple of SG_LANES. */
+    void (*read_calls)(int64_t n, const int8_t *calls, double fill, const double *weights,
+                       int64_t step, double *out, double *sums);
+    /* What tails.pyx needs of the whitened columns in `added`, one in each lane: by cluster their
+     * `weights`, and the packs of its struct Sums. */
+    void (*tail_sums)(int64_t n_clusters, const int64_t *starts, const double *added,
+                      const double *residuals, const double *direction, const double *cluster_sd,
+                      double within, double *weights, double *sums);
     /* As `sparse_packs`, for rows of SG_STRIP doubles. */
     void (*sparse_rows)(int64_t n, const int64_t *starts, const int64_t *index,
                         const double *value, const double *in, double *out);

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import semigee as sg
+from semigee._estimators.batch.compiled import CompiledBatch
+from semigee._estimators.batch.design import prepared_of
 from semigee._estimators.batch.fitting import BatchFitter
+from tests.support import allowing
 
 pytestmark = pytest.mark.filterwarnings("ignore::semigee.SemigeeWarning")
 
@@ -63,6 +66,35 @@ def test_a_penalty_for_each_response(cov, se, monkeypatch):
     )
 
 
+@pytest.mark.parametrize("roles", [{}, {"weights": True, "offset": True}], ids=["", "roles"])
+@pytest.mark.parametrize("smooth", [{"penalized": True}, {}], ids=["ps", "s"])
+@pytest.mark.parametrize("cov", ["independence", "exchangeable", "ar1"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_the_core_chooses_as_the_single_fit_does(family, cov, smooth, roles, monkeypatch):
+    design, responses = study(family, smooth, 10, **roles)
+    with allowing(sg.BoundaryWarning):
+        check_columns(design, responses, monkeypatch, family=family, cov=cov)
+
+
+@pytest.mark.parametrize("smooth", [{"knots": 4}, {"penalized": True}], ids=str)
+@pytest.mark.parametrize("cov", ["independence", "exchangeable"])
+def test_linear_lanes_leave_odd_responses_to_the_solver(cov, smooth, monkeypatch):
+    design, responses = study("gaussian", smooth, offset=True)
+    responses[:, 5] += 1e4 * prepared_of(design).data.rows().x[:, 0]
+    made, original = [], CompiledBatch._fits
+
+    def recorded(*arguments, **options):
+        made.append(original(*arguments, **options))
+        return made[-1]
+
+    monkeypatch.setattr(CompiledBatch, "_fits", recorded)
+    responses[5, 3] = np.inf
+    batch = design.fit_many(responses, cov=cov, threads=1)
+    assert made[0].n_linear == responses.shape[1] - 2
+    assert np.flatnonzero(batch.status).tolist() == [3]
+    assert batch.bse[5] == pytest.approx(design.fit(responses[:, 5], cov=cov).standard_errors)
+
+
 @pytest.mark.parametrize("se", ["robust", "model", "kc"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_arma_for_each_response(family, se, monkeypatch):
@@ -76,6 +108,8 @@ def test_arma_for_each_response(family, se, monkeypatch):
         ("binomial", {"knots": 4}, "exchangeable"),
         ("gaussian", {"penalized": True}, "exchangeable"),
         ("gaussian", {"knots": 4}, "arma11"),
+        ("gaussian", {}, "exchangeable"),
+        ("binomial", {"penalized": True}, "exchangeable"),
     ],
 )
 def test_a_column_has_the_same_bits_beside_any_neighbours(family, smooth, cov):

@@ -57,9 +57,7 @@ weights = st.sampled_from([{}, {"weights": "w"}, {"sampling_weights": "w"}])
 
 
 def is_for_the_core(term, options):
-    chooses = term in TERMS[3:] or (
-        term == "ps(t)" and (options["family"] != "gaussian" or "sampling_weights" in options)
-    )
+    chooses = term in TERMS[4:] or (term in TERMS[2:4] and "sampling_weights" in options)
     corrects = options["se"] in ("kc", "md") and "sampling_weights" in options
     return not (chooses or corrects or options["se"] == "morel")
 

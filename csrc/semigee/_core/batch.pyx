@@ -4,7 +4,7 @@ from collections import namedtuple
 
 import numpy as np
 
-from libc.math cimport NAN, isfinite, isnan
+from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
@@ -12,20 +12,22 @@ from .accumulate cimport Sums, accumulate, matrix_of
 from .arena cimport Arena, require
 from .arma cimport ArmaSearch
 from .family cimport is_linear
-from .lanes cimport Lanes, suits_lanes
+from .lanes cimport Lanes, Moments, decorrelate, suits_lanes
 from .leverage cimport Corrector
-from .linalg cimport dot, mirror, quadratic, solve_lower, solve_upper
+from .linalg cimport add_scaled, dot, mirror, quadratic, solve_lower, solve_upper
+from .linear cimport MOST_TURNS, LinearLanes, suits_linear_lanes
 from .problem cimport (
-    SCORING, Model, Point, Problem, Tile, coefficients_of, new_tile, point_size, read_point,
-    size_of,
+    Model, Point, Problem, Tile, coefficients_of, new_tile, point_size, read_point, size_of,
 )
 from .reml cimport N_WEIGHTS, PenaltySearch
 from .solver cimport (
     BAD_RESPONSE, BOUNDARY, CONVERGED, ITERATION_LIMIT, SINGULAR, TOO_FEW_ROWS, Solver, Status,
+    verdict,
 )
 from .subset cimport Subset, new_subset
 from .vector cimport LANES, vec
 from .whiten cimport KALMAN, TRIANGULAR, hold_correlation
+from .working cimport Pilot, Pilots, Working, coefficients_in
 
 
 cdef struct Facts:
@@ -81,7 +83,9 @@ cdef struct Slot:
     int64_t response
     void* solver
     double* penalty
+    double* y
     double n_effective
+    int64_t rounds
     Model model
 
 
@@ -110,7 +114,13 @@ cdef class ManyFits:
     cdef ArmaSearch arma
     cdef Point* spare
     cdef double ddof
-    cdef const double[:, ::1] pilots
+    cdef double heaviest, settled_edf
+    cdef int64_t most_rounds
+    cdef Working working
+    cdef double* shifted
+    cdef LinearLanes linear
+    cdef object given
+    cdef readonly int64_t n_linear  # the responses that the linear lanes have fitted
     cdef double[:, ::1] facts
     cdef double[:, :, ::1] tables
 
@@ -128,8 +138,9 @@ cdef class ManyFits:
             check_pair(problem, solver)
             self.arena.views.append(solver)
             self.slots[lane].solver = <void*> solver
+            self.slots[lane].y = self.arena.doubles(model.matrix.n_rows)
         require(power == 0 or not model.weighting, "the plain sandwich for weights on one side")
-        self.power, self.n_contrasts = power, len(contrasts)
+        self.power, self.n_contrasts, self.given = power, len(contrasts), contrasts
         self.with_working = with_df and power == 0
         if power > 0:
             blocks = np.arange(self.n_contrasts + 1 if with_df else 1, dtype=np.int64)
@@ -140,17 +151,21 @@ cdef class ManyFits:
         self.subset = new_subset(model, model.matrix.n_rows, model.whitening.n_clusters)
         self.work = self.arena.doubles(2, ld)
         self.design = self.arena.doubles(2 + model.n_sizes, ld * ld)
+        self.spare = <Point*> self.arena.doubles(point_size(model))
 
-    def choose_penalties(self, PenaltySearch search not None, double ddof,
-                         const double[:, ::1] pilots not None):
-        """Gives each response of a linear model the weight that REML finds at its pilot.
+    def choose_penalties(self, PenaltySearch search not None, Pilots pilots not None, double ddof,
+                         double heaviest, int64_t most_rounds, double settled_edf):
+        """Gives each response the weight that REML finds at its pilot, of at most `heaviest` units.
 
-        A pilot is a correlation, whether that alternates, a design effect, and the leading
-        coefficients.
+        It is found again at each new fit, up to `most_rounds` times, until the effective degrees
+        of freedom move by less than `settled_edf`.
         """
         cdef int64_t lane, width = self.problem.model.matrix.width
-        require(search.width == width and 3 <= pilots.shape[1] <= width + 3, "a matching search")
-        self.search, self.ddof, self.pilots = search, ddof, pilots
+        require(search.width == width >= pilots.n_linear, "a matching search")
+        self.search, self.working = search, Working(pilots, self.problem)
+        self.ddof, self.heaviest = ddof, heaviest
+        self.most_rounds, self.settled_edf = most_rounds, settled_edf
+        self.shifted = self.arena.doubles(width + 1, self.problem.model.matrix.ld)
         for lane in range(1 if self.lanes is None else LANES):
             self.slots[lane].penalty = self.arena.doubles(width, width)
 
@@ -159,7 +174,7 @@ cdef class ManyFits:
         cdef const Model* model = &self.problem.model
         require(model.whitening.kind == KALMAN and model.matrix.n_rows == arma.clusters.n_rows,
                 "a matching search")
-        self.arma, self.spare = arma, <Point*> self.arena.doubles(point_size(model))
+        self.arma = arma
 
     cdef Status admit(self, Model* model, const double* y) noexcept nogil:
         """Sets up the model of one response, on the rows that it has."""
@@ -199,31 +214,79 @@ cdef class ManyFits:
             sums[lane] = (<Solver> slots[lane].solver).sums
         self.lanes.accumulate(points, sums)
 
-    cdef void go_to_pilot(self, Solver solver, const double* pilot) noexcept nogil:
-        solver.restart(0, NULL)
-        solver.point.mode, solver.point.correlation = SCORING, pilot[0]
-        solver.point.alternating = pilot[1] != 0
-        memcpy(coefficients_of(solver.point), pilot + 3,
-               (self.pilots.shape[1] - 3) * sizeof(double))
-
-    cdef bint penalize(self, Solver solver, Slot* slot) noexcept nogil:
-        """From the sums at the pilot."""
-        cdef const double* sums = matrix_of(solver.sums, solver.ld, 0)
-        cdef double* penalty = slot.penalty
+    cdef double best_weight(self, const double* sums, int64_t response,
+                            int64_t n_rows) noexcept nogil:
+        """From the sums of a working problem. NaN if they are singular."""
+        cdef int64_t ld = self.problem.model.matrix.ld
         cdef double[N_WEIGHTS] scores
-        cdef double weight, unit = self.search.unit_of(sums, solver.ld)
-        cdef int64_t n = solver.width
-        if not self.search.prepare(sums, solver.ld, unit):
-            return False
-        cdef double df = self.search.df
-        cdef double absent = self.problem.model.matrix.n_rows - slot.model.matrix.n_rows
-        self.search.df = max(df - absent, 1.0) / self.pilots[slot.response, 2]
+        cdef double weight, unit = self.search.unit_of(sums, ld), df = self.search.df
+        if not self.search.prepare(sums, ld, unit):
+            return NAN
+        self.search.df = max(df - (self.problem.model.matrix.n_rows - n_rows), 1.0)
+        self.search.df /= self.working.pilots.of(response).design_effect
         weight = self.search.minimize(unit, scores)
         self.search.df = df
-        memset(penalty, 0, n * n * sizeof(double))
-        self.search.add_penalty(weight, penalty + self.search.first * (n + 1), n)
+        return min(weight, self.heaviest * unit)
+
+    cdef void penalize(self, Solver solver, Slot* slot, double weight) noexcept nogil:
+        cdef int64_t n = solver.width
+        memset(slot.penalty, 0, n * n * sizeof(double))
+        self.search.add_penalty(weight, slot.penalty + self.search.first * (n + 1), n)
         slot.n_effective = self.search.edf(weight)
-        solver.penalty, solver.df_lost = penalty, self.ddof * slot.n_effective
+        solver.penalty, solver.df_lost = slot.penalty, self.ddof * slot.n_effective
+
+    cdef bint begin_at_pilot(self, Solver solver, Slot* slot) noexcept nogil:
+        """Chooses the first penalty. A nonlinear fit starts from the working problem's."""
+        cdef const Pilot* pilot = self.working.pilots.of(slot.response)
+        cdef double* sums = matrix_of(solver.sums, solver.ld, 0)
+        cdef double* start = coefficients_of(self.spare)
+        self.working.pilots.linearize(slot.response, slot.y)
+        self.working.pose(slot.response, self.is_complete(slot))
+        accumulate(self.tile, self.working.model, self.working.point, 0,
+                   self.working.model.whitening.n_clusters, solver.sums)
+        cdef double weight = self.best_weight(sums, slot.response, slot.model.matrix.n_rows)
+        if isnan(weight):
+            return False
+        self.penalize(solver, slot, weight)
+        slot.rounds = 0
+        if is_linear(&slot.model.family):
+            self.begin(solver, slot, NULL)
+            return True
+        memset(coefficients_of(solver.point), 0, solver.ld * sizeof(double))
+        if not solver.solve(sums, False):
+            return False
+        self.spare[0] = self.working.point[0]
+        self.spare.dispersion = pilot.dispersion
+        memcpy(start, solver.step, solver.width * sizeof(double))
+        add_scaled(self.working.pilots.n_linear, 1, coefficients_in(pilot), start)
+        self.begin(solver, slot, self.spare)
+        return True
+
+    cdef bint chooses_again(self, Solver solver, Slot* slot) noexcept nogil:
+        """At a solution: whether another penalty was found, and the solver was restarted."""
+        cdef int64_t a, n = solver.width, ld = solver.ld
+        cdef double* sums = self.shifted
+        cdef double* curves = self.work
+        if self.search is None or solver.status != CONVERGED or slot.rounds == self.most_rounds:
+            return False
+        # The working response has the curves in it. The last pass came before the last step.
+        memcpy(sums, matrix_of(solver.sums, ld, 0), (n + 1) * ld * sizeof(double))
+        mirror(n, sums, ld)
+        for a in range(n):
+            curves[a] = coefficients_of(solver.accepted)[a] * (a >= self.working.pilots.n_linear)
+        for a in range(n):
+            sums[n * ld + n] += curves[a] * sums[a * ld + n]
+            sums[a * ld + n] += dot(n, sums + a * ld, curves)
+            sums[n * ld + n] += curves[a] * sums[a * ld + n]
+        cdef double weight = self.best_weight(sums, slot.response, slot.model.matrix.n_rows)
+        if isnan(weight):
+            solver.status = SINGULAR
+        if not fabs(self.search.edf(weight) - slot.n_effective) >= self.settled_edf:
+            return False
+        self.penalize(solver, slot, weight)
+        slot.rounds += 1
+        memcpy(self.spare, solver.point, point_size(&slot.model) * sizeof(double))
+        self.begin(solver, slot, self.spare)
         return True
 
     cdef void begin(self, Solver solver, const Slot* slot, const Point* start) noexcept nogil:
@@ -245,22 +308,78 @@ cdef class ManyFits:
         cdef int64_t lane, running = count
         for lane in range(LANES):
             points[lane] = (<Solver> slots[lane].solver).point if lane < count else NULL
-        if self.search is not None:
-            for lane in range(count):
-                self.go_to_pilot(<Solver> slots[lane].solver, &self.pilots[slots[lane].response, 0])
-            self.one_pass(slots, points)
         for lane in range(count):
-            if self.search is None or self.penalize(<Solver> slots[lane].solver, slots + lane):
+            if self.search is None:
                 self.begin(<Solver> slots[lane].solver, slots + lane, start)
-            else:
+            elif not self.begin_at_pilot(<Solver> slots[lane].solver, slots + lane):
                 self.note(slots + lane, SINGULAR)
                 points[lane], running = NULL, running - 1
         while running:
             self.one_pass(slots, points)
             for lane in range(count):
-                if points[lane] and (<Solver> slots[lane].solver).advance():
+                if points[lane] and (<Solver> slots[lane].solver).advance() and not (
+                    self.chooses_again(<Solver> slots[lane].solver, slots + lane)
+                ):
                     self.report(<Solver> slots[lane].solver, slots + lane)
                     points[lane], running = NULL, running - 1
+
+    cdef void penalize_linear(self, int64_t first, int64_t count,
+                              double* n_effective) noexcept nogil:
+        """The first pass of the linear lanes, and each one's weight."""
+        cdef int64_t a, lane, n = self.linear.width, ld = self.problem.model.matrix.ld
+        cdef const Pilot* pilot
+        for lane in range(count):
+            pilot = self.working.pilots.of(first + lane)
+            self.linear.rho[lane] = pilot.correlation if self.linear.n_sizes else 0
+            for a in range(self.linear.n_origins):
+                self.linear.origin[a * LANES + lane] = coefficients_in(pilot)[a]
+        self.linear.add_up()
+        self.linear.mix()
+        cdef Moments found = decorrelate(self.lanes, self.linear.rho, self.lanes.y)
+        for lane in range(count):
+            self.linear.give_sums(lane, self.shifted)
+            self.shifted[n * ld + n] = found.within[lane] * found.pearson[lane] - found.shrunk[lane]
+            self.linear.weights[lane] = self.best_weight(self.shifted, first + lane,
+                                                         self.problem.model.matrix.n_rows)
+            n_effective[lane] = self.search.edf(self.linear.weights[lane])
+
+    cdef void fit_linear(self, const double[:, :] responses, int64_t first,
+                         int64_t count) noexcept nogil:
+        """Reports those of these responses that the linear lanes can fit."""
+        cdef const Model* m = &self.problem.model
+        cdef double tolerance = (<Solver> self.slots[0].solver).tolerance
+        cdef double[LANES] n_effective
+        cdef int64_t c, k, lane
+        self.linear.load(&responses[first, 0], responses.strides[1] // <int64_t> sizeof(double),
+                         responses.strides[0] // <int64_t> sizeof(double), count)
+        for lane in range(LANES):
+            n_effective[lane] = m.matrix.width
+            self.linear.df_lost[lane] = (<Solver> self.slots[0].solver).df_lost
+        if self.search is None:
+            self.linear.add_up()
+        else:
+            self.penalize_linear(first, count, n_effective)
+            for lane in range(count):
+                self.linear.df_lost[lane] = self.ddof * n_effective[lane]
+        self.linear.solve(tolerance)
+        self.linear.report(tolerance)
+        for lane in range(count):
+            if not self.linear.is_plain[lane]:
+                continue
+            k = first + lane
+            (<Facts*> &self.facts[k, 0])[0] = Facts(
+                status=<int> verdict(CONVERGED, False, False, False, m.whitening.n_clusters,
+                                     n_effective[lane]),
+                n_iter=2, n_rows=m.matrix.n_rows, n_clusters=m.whitening.n_clusters,
+                scale=self.linear.scale[lane],
+                correlation=self.linear.rho[lane] if self.linear.n_sizes else INFINITY,
+                alternating=0, dispersion=0, at_boundary=0, settled=1,
+            )
+            for c in range(self.n_contrasts):
+                self.tables[0, k, c] = self.linear.estimates[c * LANES + lane]
+                self.tables[1, k, c] = self.linear.variances[c * LANES + lane]
+                self.tables[3, k, c] = self.linear.working[c * LANES + lane]
+            self.n_linear += 1
 
     cdef Facts* note(self, const Slot* slot, Status status) noexcept nogil:
         cdef Facts* own = <Facts*> &self.facts[slot.response, 0]
@@ -309,25 +428,40 @@ cdef class ManyFits:
                 solve_upper(n, solver.factor, ld, row)
                 variances[k] -= solver.scale * quadratic(n, solver.penalty, n, row)
 
-    def fit_all(self, const double[:, ::1] responses not None, start=None):
+    def fit_all(self, const double[:, :] responses not None, start=None, bint has_gaps=False):
         """Fits each row of `responses`, and returns a record of arrays with a row for each."""
-        cdef int64_t k, n = responses.shape[0], waiting = 0
+        cdef int64_t j, k, n = responses.shape[0], waiting = 0
         cdef Slot* slot
         cdef Status status
         cdef Arena arena = Arena()
         cdef const Point* point = NULL
         require(0 < responses.shape[1] == self.problem.model.matrix.n_rows, "whole responses")
         require(self.n_contrasts > 0, "a contrast")
-        require(self.search is None or self.pilots.shape[0] == n, "a pilot for each response")
+        require(self.search is None or self.working.pilots.table.shape[0] == n,
+                "a pilot for each response")
+        require((responses.strides[0] | responses.strides[1]) % sizeof(double) == 0, "aligned rows")
         self.has_design = False
         if start is not None:
             point = read_point(arena, &self.problem.model, start)
         self.facts = facts = np.full((n, sizeof(Facts) // sizeof(double)), NAN)
         self.tables = tables = np.full((4, n, self.n_contrasts), NAN)
+        cdef Solver solver = <Solver> self.slots[0].solver
+        self.linear = None
+        if (suits_linear_lanes(&self.problem.model) and self.power == 0 and start is None
+                and solver.max_iter >= MOST_TURNS and responses.shape[1] > solver.width
+                and not has_gaps):
+            self.linear = LinearLanes(self.lanes, self.given, self.search,
+                                      0 if self.search is None else self.working.pilots.n_linear)
         with nogil:
+            for k in range((n + LANES - 1) // LANES if self.linear is not None else 0):
+                self.fit_linear(responses, k * LANES, min(LANES, n - k * LANES))
             for k in range(n):
+                if not isnan(self.facts[k, 0]):
+                    continue
                 slot = self.slots + waiting
-                slot.response, status = k, self.admit(&slot.model, &responses[k, 0])
+                for j in range(responses.shape[1]):
+                    slot.y[j] = responses[k, j]
+                slot.response, status = k, self.admit(&slot.model, slot.y)
                 slot.n_effective = slot.model.matrix.width
                 if status != CONVERGED:
                     self.note(slot, status)
@@ -343,9 +477,11 @@ cdef class ManyFits:
                 else:
                     self.lanes.load(waiting, slot.model.y)
                     waiting += 1
-                if waiting == LANES or (waiting and k == n - 1):
+                if waiting == LANES:
                     self.fit(self.slots, waiting, point)
                     waiting = 0
+            if waiting:
+                self.fit(self.slots, waiting, point)
         return Fitted(*facts.T, *tables)
 
     def held_sums(self, const double[:, ::1] responses not None, const double[:, ::1] held not None,

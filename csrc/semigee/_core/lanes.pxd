@@ -3,6 +3,12 @@ from libc.stdint cimport int64_t
 from .accumulate cimport Sums
 from .arena cimport Arena
 from .problem cimport Model, Point
+from .vector cimport LANES, vec
+
+
+cdef enum:
+    # Clusters whose columns are held at once, so that they stay in the first-level cache.
+    SWEEP = 16
 
 
 cdef struct Sparse:
@@ -13,9 +19,17 @@ cdef struct Sparse:
     double* value
 
 
+cdef struct Moments:
+    double[LANES] within    # a
+    double[LANES] pearson   # the sum of squared residuals
+    double[LANES] totals    # the sum of their clusters' squared totals
+    double[LANES] shrunk    # the same, each times c
+
+
 cdef class Lanes:
     cdef Arena arena
     cdef Model model
+    cdef int64_t n_pairs
     cdef Sparse by_row, by_column, by_cluster, by_pair
     cdef double* y
     cdef double* weights
@@ -39,3 +53,24 @@ cdef class Lanes:
 
 
 cdef bint suits_lanes(const Model* model) noexcept nogil
+cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual) noexcept nogil
+cdef int64_t add_up_clusters(Lanes lanes, int64_t first, const double* packs) noexcept nogil
+
+
+cdef inline Sparse new_sparse(Arena arena, int64_t n_rows, int64_t n_entries) except *:
+    return Sparse(0, 0, arena.indices(n_rows + 1), arena.indices(n_entries + 1),
+                  arena.doubles(n_entries + 1))
+
+
+cdef inline void append(Sparse* matrix, int64_t index, double value) noexcept nogil:
+    matrix.index[matrix.n_entries], matrix.value[matrix.n_entries] = index, value
+    matrix.n_entries += value != 0
+
+
+cdef inline void end_row(Sparse* matrix) noexcept nogil:
+    matrix.n_rows += 1
+    matrix.starts[matrix.n_rows] = matrix.n_entries
+
+
+cdef inline void multiply(const Sparse* matrix, const double* packs, double* out) noexcept nogil:
+    vec.sparse_packs(matrix.n_rows, matrix.starts, matrix.index, matrix.value, packs, out)

@@ -9,6 +9,7 @@ deviations, r the Pearson residuals, and an exchangeable inverse correlation a I
 No lane reads another, so a response gets the same bits beside any neighbours.
 """
 
+from libc.math cimport NAN, isnan
 from libc.string cimport memset
 
 from .accumulate cimport matrix_of, sums_size
@@ -24,8 +25,7 @@ cdef enum:
     # Beyond these, the packs and the lists leave the cache, and tiles of one response are faster.
     MOST_ROWS = 6000
     MOST_COLUMNS = 48
-    # Clusters whose columns are held at once, so that they stay in the first-level cache.
-    SWEEP = 16
+    REMEMBERED = 32
 
 
 cdef bint suits_lanes(const Model* model) noexcept nogil:
@@ -35,25 +35,6 @@ cdef bint suits_lanes(const Model* model) noexcept nogil:
         and not (model.weighting or model.firth or model.free_dispersion)
         and not is_bounded(&model.family)
     )
-
-
-cdef Sparse new_sparse(Arena arena, int64_t n_rows, int64_t n_entries) except *:
-    return Sparse(0, 0, arena.indices(n_rows + 1), arena.indices(n_entries + 1),
-                  arena.doubles(n_entries + 1))
-
-
-cdef inline void append(Sparse* matrix, int64_t index, double value) noexcept nogil:
-    matrix.index[matrix.n_entries], matrix.value[matrix.n_entries] = index, value
-    matrix.n_entries += value != 0
-
-
-cdef inline void end_row(Sparse* matrix) noexcept nogil:
-    matrix.n_rows += 1
-    matrix.starts[matrix.n_rows] = matrix.n_entries
-
-
-cdef inline void multiply(const Sparse* matrix, const double* packs, double* out) noexcept nogil:
-    vec.sparse_packs(matrix.n_rows, matrix.starts, matrix.index, matrix.value, packs, out)
 
 
 cdef void list_entries(Lanes lanes, const double* x) noexcept nogil:
@@ -80,21 +61,37 @@ cdef void list_entries(Lanes lanes, const double* x) noexcept nogil:
             end_row(&lanes.by_cluster)
 
 
+cdef void start_lane(Lanes lanes, int64_t lane) noexcept nogil:
+    """Predictors near the responses. Those of events and small counts are found once."""
+    cdef const Model* m = &lanes.model
+    cdef int64_t j, n = m.matrix.n_rows
+    cdef double[REMEMBERED] known
+    cdef double y, eta, average = 0
+    cdef bint repeats
+    for j in range(REMEMBERED):
+        known[j] = NAN
+    for j in range(n):
+        average += lanes.y[j * LANES + lane]
+    for j in range(n):
+        y = lanes.y[j * LANES + lane]
+        repeats = m.weights == NULL and 0 <= y < REMEMBERED and y == <int> y
+        eta = known[<int> y] if repeats else NAN
+        if isnan(eta):
+            eta = link_of(m.family.link,
+                          start_mean(&m.family, y, m.weights[j] if m.weights else 1, average / n))
+        if repeats:
+            known[<int> y] = eta
+        lanes.eta[j * LANES + lane] = eta
+
+
 cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexcept nogil:
     cdef const Model* m = &lanes.model
     cdef int64_t j, lane, n = m.matrix.n_rows, count = n * LANES
-    cdef double average
     for lane in range(LANES):
         for j in range(m.matrix.width):
             lanes.vector[j * LANES + lane] = coefficients_of(points[lane])[j] if points[lane] else 0
     for lane in range(LANES if starting else 0):
-        average = 0
-        for j in range(n):
-            average += lanes.y[j * LANES + lane]
-        for j in range(n):
-            lanes.eta[j * LANES + lane] = link_of(m.family.link, start_mean(
-                &m.family, lanes.y[j * LANES + lane], m.weights[j] if m.weights else 1, average / n
-            ))
+        start_lane(lanes, lane)
     if not starting:
         multiply(&lanes.by_row, lanes.vector, lanes.eta)
         for j in range(count if m.offset else 0):
@@ -111,52 +108,18 @@ cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexc
         )
 
 
-cdef struct Moments:
-    double[LANES] within    # a
-    double[LANES] pearson   # the sum of squared residuals
-    double[LANES] totals    # the sum of their clusters' squared totals
-    double[LANES] shrunk    # the same, each times c
-    int64_t pairs
-
-
-cdef Moments decorrelate(Lanes lanes, const double* rho) noexcept nogil:
+cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual) noexcept nogil:
     """Fills `pull`, `totals` and `shrinks`, which holds -c."""
-    cdef const Model* model = &lanes.model
+    cdef const Model* m = &lanes.model
     cdef Moments found
-    cdef double[LANES] shrink, total, pull
-    cdef const double* residual = lanes.residual
-    cdef int64_t i, j, lane, m, last_size = 0, at = 0
-    memset(&found, 0, sizeof(Moments))
-    for lane in range(LANES):
-        found.within[lane] = 1 / (1 - rho[lane])
-    for i in range(model.whitening.n_clusters):
-        m = size_of(model, i)
-        for lane in range(LANES if m != last_size else 0):
-            shrink[lane] = found.within[lane] * rho[lane] / (1 + (m - 1) * rho[lane])
-        last_size, found.pairs = m, found.pairs + m * (m - 1) // 2
-        memset(total, 0, sizeof(total))
-        for j in range(m):
-            for lane in range(LANES):
-                total[lane] += residual[at + j * LANES + lane]
-                found.pearson[lane] += residual[at + j * LANES + lane] ** 2
-        for lane in range(LANES):
-            found.totals[lane] += total[lane] * total[lane]
-            found.shrunk[lane] += shrink[lane] * total[lane] * total[lane]
-        for lane in range(LANES):
-            lanes.totals[i * LANES + lane] = total[lane]
-            lanes.shrinks[i * LANES + lane] = -shrink[lane]
-        for _ in range(m):
-            for lane in range(LANES):
-                pull[lane] = lanes.slope[at + lane] * (
-                    found.within[lane] * residual[at + lane] - shrink[lane] * total[lane]
-                )
-            for lane in range(LANES):
-                lanes.pull[at + lane] = pull[lane]
-            at += LANES
+    cdef bint has_slopes = m.weights != NULL or not is_linear(&m.family)
+    vec.decorrelate(m.whitening.n_clusters, m.whitening.starts, rho,
+                    lanes.slope if has_slopes else NULL, residual, lanes.pull, lanes.totals,
+                    lanes.shrinks, <double*> &found)
     return found
 
 
-cdef inline int64_t add_up_clusters(Lanes lanes, int64_t first, const double* packs) noexcept nogil:
+cdef int64_t add_up_clusters(Lanes lanes, int64_t first, const double* packs) noexcept nogil:
     """Fills `clusters` with X' packs for a sweep of them, and returns how many it has."""
     cdef const Sparse* by = &lanes.by_cluster
     cdef int64_t ld = lanes.model.matrix.ld
@@ -270,6 +233,8 @@ cdef class Lanes:
                     self.weights[j] = m.weights[j // LANES]
             for j in range(n_clusters * LANES):
                 self.ones[j] = 1
+            for j in range(n_clusters):
+                self.n_pairs += size_of(m, j) * (size_of(m, j) - 1) // 2
 
     cdef void load(self, int64_t lane, const double* y) noexcept nogil:
         cdef int64_t j
@@ -292,7 +257,7 @@ cdef class Lanes:
                 if m.whitening.kind == EXCHANGEABLE and mode != BY_SIZE:
                     rho[lane] = points[lane].correlation if m.free_correlation else m.whitening.rho
         find_residuals(self, points, mode == STARTING)
-        cdef Moments found = decorrelate(self, rho)
+        cdef Moments found = decorrelate(self, rho, self.residual)
         multiply(&self.by_column, self.pull, self.vector)
         if wants_information:
             find_information(self, found.within)
@@ -303,7 +268,7 @@ cdef class Lanes:
             memset(sums, 0, sums_size(ld, m.n_sizes) * sizeof(double))
             sums.rows = sums.weight = m.matrix.n_rows
             sums.clusters = m.whitening.n_clusters
-            sums.pearson, sums.pairs = found.pearson[lane], found.pairs
+            sums.pearson, sums.pairs = found.pearson[lane], self.n_pairs
             sums.products = 0.5 * (found.totals[lane] - sums.pearson)
             if not points[lane].knows_information:
                 give_matrix(self, lane, matrix_of(sums, ld, 0))

@@ -36,5 +36,7 @@ cdef class Corrector:
     cdef void add_moments(self, int64_t rank) noexcept nogil
     cdef void run(self, Tile tile, const Model* model, const Point* point, int64_t first,
                   int64_t last, double* by_cluster_out, double* terms_out) noexcept nogil
+    cdef double left_out_squares(self, Tile tile, const Model* model,
+                                 const Point* point) noexcept nogil
     cdef void summarize(self, const double* moments, double* bias_out,
                         double* df_out) noexcept nogil

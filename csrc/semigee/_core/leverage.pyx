@@ -47,6 +47,8 @@ cdef double SMALL_LEVERAGE = 0.1
 cdef double SERIES_ERROR = 1e-14
 # A direction with less than this left to the other clusters has no residual to inflate.
 cdef double ALONE = 1e-11
+# With more than this left at each step of an elimination, no direction is near that.
+cdef double SAFE_PIVOT = 1e-3
 
 
 cdef inline int64_t between_size(int64_t contrasts, int64_t ld) noexcept nogil:
@@ -81,6 +83,26 @@ cdef void orthogonalize(int64_t m, double* z, int64_t n, int64_t ld,
                     z[j * ld + c] = sine * x + cosine * z[j * ld + c]
                 norms_out[i] -= tangent * inner
                 norms_out[j] += tangent * inner
+
+
+cdef inline bint divide_by_rest(int64_t m, double* hat, double* x) noexcept nogil:
+    """x = inverse(I - H) x, by elimination in H's lower triangle. False if a pivot is small."""
+    cdef int64_t i, j, k
+    cdef double factor
+    for k in range(m):
+        if not hat[k * m + k] < 1 - SAFE_PIVOT:
+            return False
+        hat[k * m + k] = 1 / (1 - hat[k * m + k])
+        for i in range(k + 1, m):
+            factor = hat[i * m + k] * hat[k * m + k]
+            x[i] += factor * x[k]
+            for j in range(k + 1, i + 1):
+                hat[i * m + j] += factor * hat[j * m + k]
+    for k in range(m - 1, -1, -1):
+        for i in range(k + 1, m):
+            x[k] += hat[i * m + k] * x[i]
+        x[k] *= hat[k * m + k]
+    return True
 
 
 cdef class Corrector:
@@ -185,8 +207,8 @@ cdef class Corrector:
         """Fills `z`, `along` and `inflation` for one cluster, and returns the rows of `z`."""
         cdef int64_t j, rank, n = self.width, ld = self.ld
         cdef double free, leverage = 0
+        vec.multiply(m if m <= self.rows else 0, n, a, ld, self.root, ld, self.z)
         for j in range(m if m <= self.rows else 0):
-            vec.combine(n, a + j * ld, 1, self.root, ld, self.z + j * ld)
             leverage += dot(n, self.z + j * ld, self.z + j * ld)
             self.along[j] = a[j * ld + n]
         self.is_diagonal = m > self.rows or not leverage < SMALL_LEVERAGE
@@ -297,6 +319,32 @@ cdef class Corrector:
                     by_cluster_out[n + 1] = squares + dot(rank, self.along, self.along)
                     by_cluster_out += n + 2
             vec.cross(tile.last - tile.first, tile.scores, ld, tile.scores, ld, True, self.meat)
+
+    cdef double left_out_squares(self, Tile tile, const Model* model,
+                                 const Point* point) noexcept nogil:
+        """The sum of |F r|^2, for a power of 1. Unless it is nearly singular, I - H is factored."""
+        cdef int64_t i, j, k, m, rank, n = self.width, ld = self.ld
+        cdef const double* a
+        cdef double leverage, total = 0
+        tile.begin(model, point, 0)
+        while tile.advance(model.whitening.n_clusters):
+            tile.whiten_all(tile.a, ld)
+            for i in range(tile.first, tile.last):
+                a, m = tile.a + offset_in_tile(tile, i) * ld, size_of(model, i)
+                vec.multiply(m if m <= self.rows else 0, n, a, ld, self.root, ld, self.z)
+                for j in range(m if m <= self.rows else 0):
+                    vec.dots(j + 1, self.z, ld, self.z + j * ld, self.hat + j * m)
+                    self.along[j] = a[j * ld + n]
+                if m <= self.rows and divide_by_rest(m, self.hat, self.along):
+                    total += dot(m, self.along, self.along)
+                    continue
+                rank = self.decompose(a, m, &leverage)
+                total -= dot(rank, self.along, self.along)
+                self.inflate(rank, self.along)
+                total += dot(rank, self.along, self.along)
+                for k in range(m):
+                    total += a[k * ld + n] * a[k * ld + n]
+        return total
 
     cdef void summarize(self, const double* moments, double* bias_out,
                         double* df_out) noexcept nogil:

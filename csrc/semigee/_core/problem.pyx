@@ -28,7 +28,7 @@ cdef class Problem:
         self.arena = Arena()
         self.arena.views += [columns, whitener]
         m.matrix, m.whitening, m.family = columns.matrix, whitener.w, read_family(family)
-        m.y = self.arena.doubles(n) if y is None else self.arena.vector(y, n, "y")
+        m.y = <const double*> self.arena.doubles(n) if y is None else self.arena.vector(y, n, "y")
         m.weights = self.arena.vector(weights, n, "weights")
         m.offset = self.arena.vector(offset, n, "offset")
         require(0 <= weighting <= 2 and (sampling is None) == (weighting == 0)

@@ -12,10 +12,11 @@ pivots of I + d M give both terms in a number of steps that is linear in the col
 import numpy as np
 
 from libc.math cimport copysign, isfinite, log, pow, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .arena cimport require
 from .linalg cimport add_scaled, cholesky, dot, solve_lower
+from .vector cimport padded, vec
 
 # The weights tried, in half powers of ten from this many units down. A unit is the weight at
 # which the penalty is as large as its block's information.
@@ -33,42 +34,43 @@ cdef enum:
     PIVOTS_PER_LOG = 16
 
 
-cdef void divide_rows(int64_t n, const double* factor, int64_t ld, double* a,
-                      int64_t lda) noexcept nogil:
-    """a = inverse(U') a, for a square matrix."""
+cdef void divide_rows(int64_t n, const double* factor, int64_t ld, double* a, int64_t lda,
+                      double* work) noexcept nogil:
+    """a = inverse(U') a, for the rows of a tile."""
     cdef int64_t i, k
-    cdef double inverse
     for k in range(n):
-        inverse = 1 / factor[k * ld + k]
-        for i in range(n):
-            a[k * lda + i] *= inverse
-        for i in range(k + 1, n):
-            add_scaled(n, -factor[k * ld + i], a + k * lda, a + i * lda)
+        work[k] = 1 / factor[k * ld + k]
+        for i in range(k):
+            work[i] = -factor[i * ld + k] * work[k]
+        vec.combine(k + 1, work, 1, a, lda, a + k * lda)
 
 
-cdef void tridiagonalize(int64_t n, double* a, double* diagonal_out, double* couplings_out,
-                         double* work) noexcept nogil:
-    """Golub and Van Loan, Matrix Computations, 8.3.1. The first axis stays as it is."""
-    cdef int64_t i, j, k, m
-    cdef double* v
-    cdef double* row
-    cdef double length, beta, along, of_v, of_work
+cdef void tridiagonalize(int64_t n, double* a, int64_t ld, double* diagonal_out,
+                         double* couplings_out, double* work) noexcept nogil:
+    """Golub and Van Loan, Matrix Computations, 8.3.1. The first axis stays as it is.
+
+    `a` is a square tile. `work` holds four of its rows: v and w, and then -w and -v.
+    """
+    cdef int64_t j, k, m
+    cdef double* v = work
+    cdef double* w = work + ld
+    cdef double length, beta
     for k in range(n):
-        m, v = n - k - 1, a + k * n + k + 1
-        diagonal_out[k], couplings_out[k] = a[k * n + k], dot(m, v, v)
+        m = n - k - 1
+        memset(v, 0, ld * sizeof(double))
+        memcpy(v + k + 1, a + k * ld + k + 1, m * sizeof(double))
+        diagonal_out[k], couplings_out[k] = a[k * ld + k], dot(m, v + k + 1, v + k + 1)
         if m < 2 or not couplings_out[k] > 1e-300:
             continue
-        length = copysign(sqrt(couplings_out[k]), v[0])
-        v[0] += length
-        beta = 1 / (length * v[0])
-        for i in range(m):
-            work[i] = beta * dot(m, v + (i + 1) * n, v)
-        along = 0.5 * beta * dot(m, work, v)
-        add_scaled(m, -along, v, work)
-        for i in range(m):
-            row, of_v, of_work = v + (i + 1) * n, v[i], work[i]
-            for j in range(m):
-                row[j] -= of_v * work[j] + of_work * v[j]
+        length = copysign(sqrt(couplings_out[k]), v[k + 1])
+        v[k + 1] += length
+        beta = 1 / (length * v[k + 1])
+        vec.combine(m, v + k + 1, 1, a + (k + 1) * ld, ld, w)
+        memset(w, 0, (k + 1) * sizeof(double))
+        add_scaled(m, -0.5 * beta * dot(m, w + k + 1, v + k + 1), v + k + 1, w + k + 1)
+        for j in range(ld):
+            work[2 * ld + j], work[3 * ld + j] = -beta * w[j], -beta * v[j]
+        vec.cross(2, work, ld, work + 2 * ld, ld, False, a)
 
 
 cdef double vertex(const double* weights, const double* scores) noexcept nogil:
@@ -100,9 +102,9 @@ cdef class PenaltySearch:
         self.roughness = self.arena.matrix(roughness, size, size, "roughness")
         self.trace = max(np.trace(roughness), 1)
         self.factor = self.arena.doubles(width + 1, width)
-        self.bordered = self.arena.doubles(size + 1, size + 1)
+        self.bordered = self.arena.doubles(padded(size + 1), padded(size + 1))
         self.diagonal, self.couplings = self.arena.doubles(size + 1), self.arena.doubles(size + 1)
-        self.work, self.order = self.arena.doubles(width + 1), self.arena.indices(width)
+        self.work, self.order = self.arena.doubles(4, padded(width + 1)), self.arena.indices(width)
         # With its columns last, the penalty stays within the last rows of the factor.
         for k in range(width):
             self.order[k] = k if k < first else k + size if k < width - size else 0
@@ -124,7 +126,7 @@ cdef class PenaltySearch:
 
     cdef bint prepare(self, const double* sums, int64_t ld, double unit) noexcept nogil:
         """From the upper triangle of [[H, b], [b', yy]]. False if the model is singular."""
-        cdef int64_t i, j, n = self.width, size = self.size, lead = size + 1
+        cdef int64_t i, j, n = self.width, size = self.size, lead = padded(size + 1)
         cdef double* z = self.factor + n * n
         cdef double* corner = self.factor + (n - size) * (n + 1)
         cdef double* m = self.bordered + lead + 1
@@ -140,15 +142,16 @@ cdef class PenaltySearch:
             return False
         solve_lower(n, self.factor, n, z)
         self.left = self.squares - dot(n - size, z, z)
+        memset(self.bordered, 0, lead * lead * sizeof(double))
         for i in range(size):
             self.bordered[1 + i] = z[n - size + i]
             memcpy(m + i * lead, self.roughness + i * size, size * sizeof(double))
-        divide_rows(size, corner, n, m, lead)
+        divide_rows(size, corner, n, m - 1, lead, self.work)
         for i in range(size):
             for j in range(i):
                 m[i * lead + j], m[j * lead + i] = m[j * lead + i], m[i * lead + j]
-        divide_rows(size, corner, n, m, lead)
-        tridiagonalize(lead, self.bordered, self.diagonal, self.couplings, self.work)
+        divide_rows(size, corner, n, m - 1, lead, self.work)
+        tridiagonalize(size + 1, self.bordered, lead, self.diagonal, self.couplings, self.work)
         return isfinite(self.left + self.couplings[0] + self.diagonal[size])
 
     cdef void criterion(self, int64_t count, const double* weights, double* out) noexcept nogil:

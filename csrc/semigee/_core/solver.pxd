@@ -19,6 +19,17 @@ cdef struct Progress:
     double enough    # the tolerance for that, with rounding error
 
 
+cdef struct Secant:
+    double rho, last_rho, last_gap
+
+
+cdef Status verdict(Status ending, bint at_edge, bint exact, bint no_events, double n_clusters,
+                    double n_effective) noexcept nogil
+cdef double exchangeable_moment(double products, double pairs, double df_lost, int64_t max_size,
+                                bint* at_boundary) noexcept nogil
+cdef void follow_moment(Secant* search, double gap, bint is_smooth) noexcept nogil
+
+
 cdef class Solver:
     cdef Arena arena
     cdef Model model           # only its settings: the solver never reads a row

@@ -74,6 +74,26 @@ def judge(int ending, bint at_edge=False, bint exact=False, double n_clusters=1,
     return verdict(<Status> ending, at_edge, exact, False, n_clusters, n_effective)
 
 
+cdef double exchangeable_moment(double products, double pairs, double df_lost, int64_t max_size,
+                                bint* at_boundary) noexcept nogil:
+    """From the pairs' products of residuals, over the scale."""
+    if pairs == 0:
+        return 0
+    cdef double lowest = -LOWEST_SHARE / max(max_size - 1, 1)
+    cdef double rho = products / (pairs - df_lost if pairs > df_lost else pairs)
+    at_boundary[0] = not lowest <= rho <= HIGHEST
+    return min(max(rho, lowest), HIGHEST)
+
+
+cdef void follow_moment(Secant* search, double gap, bint is_smooth) noexcept nogil:
+    """Moves the correlation towards its moment estimate, which is `gap` away. It takes the secant
+    step where the moments change slowly enough for that to be safe."""
+    cdef double rho = search.rho
+    cdef double slope = (search.last_gap - gap) / (rho - search.last_rho) if is_smooth else 1
+    cdef bint safe = 0.5 < slope < 3 and fabs(gap) < 0.2 * min(rho, 1 - rho)
+    search[0] = Secant(rho + (gap / slope if safe else gap), rho, gap)
+
+
 cdef inline const double* edge_counts(const Sums* sums, bint settled) noexcept nogil:
     if settled:
         return <const double*> sums.on_edge
@@ -279,22 +299,16 @@ cdef class Solver:
         return True
 
     cdef double exchangeable_moment(self, double products, double pearson) noexcept nogil:
-        cdef double pairs = self.sums.pairs, lowest = -LOWEST_SHARE / max(self.max_size - 1, 1)
-        if pairs == 0:
-            return 0
-        cdef double rho = products / scale_of(self, pearson) / (
-            pairs - self.df_lost if pairs > self.df_lost else pairs
-        )
-        self.at_boundary = not lowest <= rho <= HIGHEST
-        return min(max(rho, lowest), HIGHEST)
+        return exchangeable_moment(products / scale_of(self, pearson), self.sums.pairs,
+                                   self.df_lost, self.max_size, &self.at_boundary)
 
     cdef bint solve_by_size(self) noexcept nogil:
         """Solves the linear exchangeable model on its sufficient sums; a last pass confirms it."""
         cdef int64_t k, n = self.width, ld = self.ld
         cdef const double* gram = matrix_of(self.sums, ld, 0)
         cdef const double* counts = matrix_of(self.sums, ld, 2 + self.model.n_sizes)
-        cdef double pearson, totals, gap, slope, rho = 0, last_rho = 0, last_gap = 0
-        cdef bint safe
+        cdef double pearson, totals, gap, rho = 0
+        cdef Secant search = Secant(0, 0, 0)
         for turn in range(self.max_iter):
             self.point.correlation = rho
             memset(self.known, 0, n * ld * sizeof(double))
@@ -317,11 +331,8 @@ cdef class Solver:
             gap = self.exchangeable_moment(0.5 * (totals - pearson), pearson) - rho
             if fabs(gap) <= 0.5 * self.tolerance:
                 break
-            # The secant step, where the moments change slowly enough for it to be safe.
-            slope = (last_gap - gap) / (rho - last_rho) if turn > 1 and not self.at_boundary else 1
-            last_rho, last_gap = rho, gap
-            safe = 0.5 < slope < 3 and fabs(gap) < 0.2 * min(rho, 1 - rho)
-            rho += gap / slope if safe else gap
+            follow_moment(&search, gap, turn > 1 and not self.at_boundary)
+            rho = search.rho
         # These sums are differences, which near a correlation of 1 lose too many digits to keep.
         self.point.knows_information = self.max_size * rho < 1e3 * (1 - rho)
         add_scaled(n, 1, self.step, coefficients_of(self.point))

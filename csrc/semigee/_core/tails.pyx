@@ -12,8 +12,10 @@ import numpy as np
 
 from libc.math cimport erfc, fabs, log, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
-from .arena cimport Arena, check_starts, require
+from .arena cimport check_starts, require
+from .vector cimport LANES, vec
 
 cdef enum:
     # Weights are gathered into this many bins, each of which keeps its sum of squares.
@@ -31,21 +33,33 @@ cdef struct Bins:
     double[BINS] counts
     double[BINS] weights
 
+cdef struct Sums:
+    # Over the clusters. With s a cluster's score, q its sum of squares and v the variance of s:
+    double[LANES] score, length            # of s and q
+    double[LANES] between, pooled, fourth  # of the part of v along the cluster's ones, v and v^2
+    double[LANES] scores_squared, crossed, lengths_squared
+
 
 cdef void gather(int64_t n, const double* a, Bins* bins_out) noexcept nogil:
-    """Bins the weights, and scales them to a sum of squares of 1."""
+    """Bins the weights in one lane of these packs, and scales them to a sum of squares of 1."""
     cdef int64_t j, b
-    cdef double largest = 1e-300, total = 0, value
+    cdef double total = 0, value, inverse
+    cdef double even = 1e-300, odd = fabs(a[(n - 1) * LANES])
+    # Two sets of bins, since neighbours often share one, and would wait on each other.
+    cdef Bins[2] halves
+    memset(halves, 0, sizeof(halves))
+    for j in range(n // 2):
+        even, odd = max(even, fabs(a[2 * j * LANES])), max(odd, fabs(a[(2 * j + 1) * LANES]))
+    inverse = 1 / max(even, odd)
     for j in range(n):
-        largest = max(largest, fabs(a[j]))
-    for b in range(BINS):
-        bins_out.counts[b] = bins_out.weights[b] = 0
-    for j in range(n):
-        value = a[j] / largest
+        value = a[j * LANES] * inverse
         b = min(max(<int64_t> ((value + 1) * (BINS // 2)), 0), BINS - 1)
-        bins_out.counts[b] += 1
-        bins_out.weights[b] += value * value
-        total += value * value
+        halves[j & 1].counts[b] += 1
+        halves[j & 1].weights[b] += value * value
+    for b in range(BINS):
+        bins_out.counts[b] = halves[0].counts[b] + halves[1].counts[b]
+        bins_out.weights[b] = halves[0].weights[b] + halves[1].weights[b]
+        total += bins_out.weights[b]
     for b in range(BINS):
         value = sqrt(bins_out.weights[b] / (total * max(bins_out.counts[b], 1.0)))
         bins_out.weights[b] = value if b >= BINS // 2 else -value
@@ -105,52 +119,44 @@ def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added 
                  const double[:, :, ::1] tables not None, const double[::1] kurtosis not None):
     """Two-sided p-values for whitened columns, from which the fit's own have been taken out.
 
-    `added` has a row for each such column.
+    `added` has one such column in each lane, and a column of zeros gets NaN.
     `direction` has length 1 in each cluster, along its whitened ones. There the residuals have the
     sd `cluster_sd`, and otherwise the variance `within`. `tables` and `kurtosis` are those of the
     clusters' standardized residuals, and then of the rows'.
     """
-    cdef int64_t i, j, c, k = added.shape[0], n = starts.shape[0] - 1, size = tables.shape[1]
+    cdef int64_t c, n = starts.shape[0] - 1, size = tables.shape[1]
     check_starts(starts)
-    require(starts[n] == added.shape[1] == direction.shape[0] == residuals.shape[0], "whole rows")
-    require(cluster_sd.shape[0] == n > 0 and k > 0, "an sd for each cluster, and a column")
+    require(starts[n] == added.shape[0] == direction.shape[0] == residuals.shape[0], "whole rows")
+    require(cluster_sd.shape[0] == n > 0 and added.shape[1] == LANES, "an sd for each cluster")
     require(tables.shape[0] == kurtosis.shape[0] == 2 and size > 1 and tables.shape[2] == 3,
             "two tables")
-    cdef Arena arena = Arena()
-    cdef double* weights = arena.doubles(n)
-    cdef double score, length, between, pooled, fourth, own, along, squares, variance, estimate
-    cdef double scores_squared, crossed, lengths_squared, factor
+    cdef double[:, ::1] weights = np.empty((n, LANES))
+    cdef double score, variance, estimate, factor
     cdef bint by_row
     cdef Bins bins
-    result = np.empty(k)
+    cdef Sums s
+    result = np.full(LANES, np.nan)
     cdef double[::1] out = result
     with nogil:
-        for c in range(k):
-            score = length = between = pooled = fourth = 0
-            scores_squared = crossed = lengths_squared = 0
-            for i in range(n):
-                own = along = squares = 0
-                for j in range(starts[i], starts[i + 1]):
-                    own += added[c, j] * residuals[j]
-                    along += added[c, j] * direction[j]
-                    squares += added[c, j] * added[c, j]
-                weights[i] = along * cluster_sd[i]
-                variance = weights[i] * weights[i] + within * (squares - along * along)
-                score, length = score + own, length + squares
-                between, pooled = between + weights[i] * weights[i], pooled + variance
-                fourth += variance * variance
-                scores_squared, crossed = scores_squared + own * own, crossed + own * squares
-                lengths_squared += squares * squares
-            by_row, estimate = between < BY_CLUSTER * pooled, score / length
+        vec.tail_sums(n, &starts[0], &added[0, 0], &residuals[0], &direction[0], &cluster_sd[0],
+                      within, &weights[0, 0], <double*> &s)
+        for c in range(LANES):
+            if not s.length[c] > 0:
+                continue
+            by_row, estimate = s.between[c] < BY_CLUSTER * s.pooled[c], s.score[c] / s.length[c]
             # The sandwich is taken one step on, so that a true effect does not inflate it.
-            variance = scores_squared - estimate * (2 * crossed - estimate * lengths_squared)
-            factor = variance_factor(variance / pooled,
-                                     sqrt(fourth * max(kurtosis[by_row] - 1, 2.0)) / pooled)
+            variance = s.scores_squared[c] - estimate * (
+                2 * s.crossed[c] - estimate * s.lengths_squared[c]
+            )
+            factor = variance_factor(
+                variance / s.pooled[c],
+                sqrt(s.fourth[c] * max(kurtosis[by_row] - 1, 2.0)) / s.pooled[c],
+            )
             if by_row:
-                gather(starts[n], &added[c, 0], &bins)
+                gather(starts[n], &added[0, c], &bins)
             else:
-                gather(n, weights, &bins)
-            score /= sqrt(pooled * factor)
+                gather(n, &weights[0, c], &bins)
+            score = s.score[c] / sqrt(s.pooled[c] * factor)
             out[c] = min(beyond(&bins, &tables[by_row, 0, 0], size, score)
                          + beyond(&bins, &tables[by_row, 0, 0], size, -score), 1.0)
     return result

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int8_t, int64_t
 
 
 cdef extern from "kernels.h" nogil:
@@ -9,6 +9,9 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sg_kernels:
         void (*cross)(
             int64_t, const double*, int64_t, const double*, int64_t, int, double*
+        ) noexcept nogil
+        void (*multiply)(
+            int64_t, int64_t, const double*, int64_t, const double*, int64_t, double*
         ) noexcept nogil
         void (*combine)(
             int64_t, const double*, int64_t, const double*, int64_t, double*
@@ -37,6 +40,22 @@ cdef extern from "kernels.h" nogil:
             int64_t, const int64_t*, const int64_t*, const double*, const double*, double*
         ) noexcept nogil
         void (*cross_packs)(int64_t, const double*, int64_t, const double*, double*) noexcept nogil
+        void (*dot_packs)(
+            int64_t, int64_t, const double*, int64_t, const double*, double*
+        ) noexcept nogil
+        void (*factor_packs)(int64_t, double*, double*, double*) noexcept nogil
+        void (*solve_packs)(int64_t, const double*, int64_t, int64_t, double*) noexcept nogil
+        void (*decorrelate)(
+            int64_t, const int64_t*, const double*, const double*, const double*, double*, double*,
+            double*, double*,
+        ) noexcept nogil
+        void (*read_calls)(
+            int64_t, const int8_t*, double, const double*, int64_t, double*, double*
+        ) noexcept nogil
+        void (*tail_sums)(
+            int64_t, const int64_t*, const double*, const double*, const double*, const double*,
+            double, double*, double*,
+        ) noexcept nogil
         void (*sparse_rows)(
             int64_t, const int64_t*, const int64_t*, const double*, const double*, double*
         ) noexcept nogil

@@ -168,9 +168,14 @@ def slices(total: int, size: int) -> list[slice]:
 
 
 def with_progress(
-    items: Iterable[Item], label: str, total: int, progress: bool | None
+    items: Iterable[Item],
+    label: str,
+    total: int,
+    progress: bool | None,
+    size: Callable[[Item], int] = lambda _: 1,
 ) -> Iterable[Item]:
-    """Shows a bar: if `progress` is None, after a second and only in a terminal or notebook."""
+    """Shows a bar: if `progress` is None, after a second and only in a terminal or notebook.
+    `size` gives each item's part of the total."""
     if progress is None:
         terminal = getattr(sys.stderr, "isatty", None)
         if not ("ipykernel" in sys.modules or (terminal and terminal())):
@@ -179,4 +184,10 @@ def with_progress(
         return items
     from tqdm.auto import tqdm
 
-    return tqdm(items, desc=label, total=total, leave=False, delay=0 if progress else 1)
+    def counted() -> Iterator[Item]:
+        with tqdm(desc=label, total=total, leave=False, delay=0 if progress else 1) as bar:
+            for item in items:
+                yield item
+                bar.update(size(item))
+
+    return counted()

@@ -6,6 +6,7 @@ from .arma import ArmaSearch
 from .problem import Problem
 from .reml import PenaltySearch
 from .solver import Solver
+from .working import Pilots
 
 def refit_draws(
     problem: Problem, solver: Solver, start: Floats | None, draws: Indices
@@ -28,6 +29,7 @@ class Fitted(NamedTuple):
     working: Floats
 
 class ManyFits:
+    n_linear: int
     def __init__(
         self,
         problem: Problem,
@@ -37,9 +39,19 @@ class ManyFits:
         with_df: bool,
         limits: tuple[float, float],
     ) -> None: ...
-    def choose_penalties(self, search: PenaltySearch, ddof: float, pilots: Floats) -> None: ...
+    def choose_penalties(
+        self,
+        search: PenaltySearch,
+        pilots: Pilots,
+        ddof: float,
+        heaviest: float,
+        most_rounds: int,
+        settled_edf: float,
+    ) -> None: ...
     def estimate_arma(self, arma: ArmaSearch) -> None: ...
-    def fit_all(self, responses: Floats, start: Floats | None = None) -> Fitted: ...
+    def fit_all(
+        self, responses: Floats, start: Floats | None = None, has_gaps: bool = False
+    ) -> Fitted: ...
     def held_sums(
         self, responses: Floats, held: Floats, sets_correlation: bool, sets_dispersion: bool
     ) -> Floats: ...

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semigee._base.errors import DataError
-from semigee._base.types import Array, Floats, Indices
+from semigee._base.types import Array, Floats, Indices, indices
 
 
 class Trace(NamedTuple):
@@ -38,8 +38,13 @@ def working_residuals(pearson: Floats, slope: Floats) -> Floats:
 
 
 def first_best(scores: Floats) -> int:
-    """The simplest candidate among those that tie, to within rounding."""
-    return int(np.argmax(scores <= scores.min() + 1e-10 * abs(scores.min())))
+    return first_bests(scores[:, None]).item()
+
+
+def first_bests(scores: Floats) -> Indices:
+    """Along the first axis, the simplest candidate among those that tie, to within rounding."""
+    least = scores.min(axis=0)
+    return indices(np.argmax(scores <= least + 1e-10 * np.abs(least), axis=0))
 
 
 def parabola_minimum(grid: Floats, scores: Floats, best: int) -> float:

@@ -313,15 +313,19 @@ class Solution:
         return self.equations.row_values(self.data.rows(purpose), self.coefficients)
 
 
-def _events(rows: Rows) -> Floats:
+def _events(rows: Rows, responses: Floats | None) -> Floats:
+    y = rows.response if responses is None else responses
     weights: Any = 1 if rows.weights is None else rows.weights
     weights = weights if rows.sampling is None else weights * (rows.sampling > 0)
-    return np.array([np.sum(rows.response * weights), np.sum((1 - rows.response) * weights)])
+    return np.array([np.nansum(each * weights, axis=-1) for each in (y, 1 - y)])
 
 
-def count_events(data: Dataset, family: MeanVariance) -> float:
-    """The events, or if they are fewer the failures. Infinite for a continuous response."""
+def count_events(data: Dataset, family: MeanVariance, responses: Floats | None = None) -> Any:
+    """The events, or if they are fewer the failures. Infinite for a continuous response.
+
+    They are those of the data's own response, or of each row of `responses`.
+    """
     if not family.has_unit_scale:
-        return math.inf
-    events, others = data.total(_events)
-    return float(min(events, others) if family.is_binomial else events)
+        return math.inf if responses is None else np.full(len(responses), np.inf)
+    events, others = data.total(_events, responses)
+    return np.minimum(events, others) if family.is_binomial else events

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy
 
 from semigee._base.errors import DataError, DataWarning, warn
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
-from semigee._base.types import Floats, Indices, indices
-from semigee._core.scan import added_sums
+from semigee._base.types import Array, Floats, Indices, indices
+from semigee._core.lanes import N_LANES
+from semigee._core.scan import ClusterScan, added_sums
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.table import as_matrix, is_dask
 from semigee._data.reading.roles import array_role
@@ -72,7 +73,7 @@ class ByRow:
     def _whitened(self, values: Floats) -> Floats:
         return self.whitener.apply(values * self.slope[:, None])
 
-    def read(self, block: Any) -> Floats:
+    def read(self, block: Any) -> Array:
         block, _ = as_matrix(
             "G", np.ma.filled(block.astype(float), np.nan) if np.ma.isMA(block) else block
         )
@@ -86,12 +87,15 @@ class ByRow:
         matrices, totals = added_sums(self.problem, self.point, added)
         return AddedSums(*matrices, *totals)
 
+    def values(self, added: Array) -> Floats:
+        """Of some of the candidates that were read."""
+        return added
+
     def adjusted(self, added: Floats, slopes: Floats) -> Floats:
-        """A row for each whitened candidate, less its regression on the fit's own columns."""
-        added = np.ascontiguousarray(added)
+        """A pack of whitened candidates, less their regressions on the fit's own columns."""
         for block, columns in written_out(self.solution.basis, self.rows):
             added[block] -= columns @ slopes
-        return np.ascontiguousarray(self._whitened(added).T)
+        return np.ascontiguousarray(self._whitened(added))
 
 
 class ByCluster(ByRow):
@@ -101,37 +105,39 @@ class ByCluster(ByRow):
         super().__init__(solution, n_given)
         layout = self.rows.layout
         self.order = _rows_of_clusters(layout, groups, n_given)
-        self.width = min(SCAN_COLUMNS, SCAN_CELLS // layout.n_clusters)
+        self.width = min(8 * SCAN_COLUMNS, SCAN_CELLS // layout.n_clusters)
         # Whether it has seen whole numbers that are negative so often that they seem to be values.
         self.is_doubtful = False
         ones = self._whitened(np.ones((len(self.rows), 1)))
         pearson = self.whitener.apply(solution.by_row().pearson[:, None].copy())
-        self.columns = np.ascontiguousarray(
-            self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows))).T
+        columns = np.ascontiguousarray(
+            self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows)))
         )
-        self.ones = ones.ravel()
         firsts = layout.starts[:-1]
-        own = np.add.reduceat(self.ones * pearson.ravel(), firsts)
-        self.loadings = np.vstack(
-            [np.add.reduceat(self.columns * self.ones, firsts, axis=1), self.scores.T * own, own]
+        own = np.add.reduceat(ones * pearson, firsts)
+        self.loadings = np.hstack([np.add.reduceat(columns * ones, firsts), self.scores * own, own])
+        self.square_loadings = np.hstack([np.add.reduceat(ones**2, firsts), own**2]).T.copy()
+        self.compiled = ClusterScan(
+            layout.starts, self.loadings, self.square_loadings, ones.ravel(), columns
         )
-        self.square_loadings = np.array([np.add.reduceat(self.ones**2, firsts), own**2])
 
     def _check(self, n_given: int) -> None:
         """Its rows are matched by id."""
 
-    def read(self, block: Any) -> Floats:
-        """A missing call gets the candidate's mean, and so adds nothing to its score."""
+    def read(self, block: Any) -> Array:
+        """A missing call gets the candidate's mean, and so adds nothing to its score. Calls of one
+        byte stay as they are, and get it when they are used."""
         absent = np.ma.getmask(block)
         block, _ = as_matrix("G", np.ma.getdata(block))
         if self.order is not None:
             block = block[self.order]
             absent = absent if absent is np.ma.nomask else absent[self.order]
+        if block.dtype == np.int8:
+            return np.asfortranarray(
+                block if absent is np.ma.nomask else np.where(absent, np.int8(-2), block)
+            )
         added = block.astype(float, order="K")
-        if block.dtype == np.int8 and block.min() < 0:
-            absent = absent | (block < 0)
-            self.is_doubtful |= bool(np.mean(block == -1) > 0.25)
-        elif block.dtype.kind == "f" and np.isnan(added.sum()):
+        if block.dtype.kind == "f" and np.isnan(added.sum()):
             absent = absent | np.isnan(added)
         if absent is not np.ma.nomask:
             added[absent] = 0
@@ -140,17 +146,38 @@ class ByCluster(ByRow):
             added -= added[0].copy()
         return added
 
-    def sums(self, added: Floats) -> AddedSums:
+    def sums(self, added: Array) -> AddedSums:
         width = self.solution.basis.width
-        linear = self.loadings @ added
-        length, squares = self.square_loadings @ np.square(added)
+        if added.dtype == np.int8:
+            fills = np.zeros(added.shape[1])
+            if added.min() < 0:
+                fills = _mean_calls(added)
+                self.is_doubtful |= bool(np.count_nonzero(added == -1) > added.size / 4)
+            linear, (length, squares) = (each.T for each in self.compiled.sums(added.T, fills))
+        else:
+            linear = self.loadings.T @ added
+            length, squares = self.square_loadings @ np.square(added)
         return AddedSums(linear[:width], linear[width:-1], length, linear[-1], squares)
 
+    def values(self, added: Array) -> Floats:
+        if added.dtype == np.int8 and added.min() < 0:
+            return np.where(added < 0, _mean_calls(added), added)
+        return added
+
     def adjusted(self, added: Floats, slopes: Floats) -> Floats:
-        found = np.repeat(added.T, self.rows.layout.sizes, axis=1)
-        found *= self.ones
-        found -= slopes.T @ self.columns
-        return np.ascontiguousarray(found)
+        return self.compiled.adjusted(added, slopes)
+
+
+def _mean_calls(calls: Array) -> Floats:
+    present = calls >= 0
+    return (calls * present).sum(axis=0, dtype=float) / np.count_nonzero(present, axis=0)
+
+
+def _pack(columns: Array) -> Floats:
+    """With zeros in the lanes that are left."""
+    pack = np.zeros((len(columns), N_LANES))
+    pack[:, : columns.shape[1]] = columns
+    return pack
 
 
 def _rows_of_clusters(layout: Layout, groups: Any, n_given: int) -> Indices | None:
@@ -219,8 +246,9 @@ def scan(
             statistic = score**2 / chosen
             pvalues = scipy.special.erfc(np.sqrt(statistic / 2))
             far = np.flatnonzero(testable & (score**2 > TAIL * np.minimum(robust, working)))
-            if tails and len(far):
-                pvalues[far] = tails.pvalues(null.adjusted(added[:, far], slopes[:, far]))
+            for some in (far[lanes] for lanes in slices(len(far), N_LANES)) if tails else ():
+                pack = null.adjusted(_pack(null.values(added[:, some])), _pack(slopes[:, some]))
+                pvalues[some] = cast(Tails, tails).pvalues(pack)[: len(some)]
             return np.where(testable, [statistic, pvalues, score / own], np.nan)
 
     count = -(-n_candidates // max(null.width, 1))

@@ -323,15 +323,28 @@ def score_statistics(loadings: Floats, sums: Sums, n_clusters: Floats, events: F
     is_valid &= sizes.all(axis=1)
     sizes[~is_valid] = 1
     covariance[~is_valid] = np.eye(q)
-    values, vectors = np.linalg.eigh(covariance / sizes[:, None] / sizes[:, :, None])
-    score = np.einsum("rqk,rq->rk", vectors, np.einsum("rqp,rp->rq", loadings, sums.score) / sizes)
-    kept = values > RANK_TOLERANCE
-    statistic = np.where(
-        is_valid, (kept * score**2 / np.where(kept, values, 1)).sum(axis=1), np.nan
-    )
-    rank = kept.sum(axis=1)
+    correlations = covariance / sizes[:, None] / sizes[:, :, None]
+    score = np.einsum("rqp,rp->rq", loadings, sums.score) / sizes
+    statistic, rank = _quadratic_forms(correlations, score)
+    statistic[~is_valid] = np.nan
     df = np.where(is_valid, n_clusters - rank, np.nan)
     return np.column_stack([statistic, rank, df, score_pvalue(statistic, rank, n_clusters)])
+
+
+def _quadratic_forms(correlations: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Each score's square in the pseudo-inverse of its matrix, and that one's rank."""
+    statistic, rank = np.empty(len(scores)), np.full(len(scores), float(scores.shape[1]))
+    # No eigenvalue of a correlation matrix is below its determinant over e.
+    full = np.linalg.det(correlations) > math.e * RANK_TOLERANCE
+    solved = np.linalg.solve(correlations[full], scores[full, :, None])
+    statistic[full] = np.einsum("rq,rq->r", scores[full], solved[..., 0])
+    if not full.all():
+        values, vectors = np.linalg.eigh(correlations[~full])
+        along = np.einsum("rqk,rq->rk", vectors, scores[~full])
+        kept = values > RANK_TOLERANCE
+        statistic[~full] = (kept * along**2 / np.where(kept, values, 1)).sum(axis=1)
+        rank[~full] = kept.sum(axis=1)
+    return statistic, rank
 
 
 def nested_test(small: FittedModel, large: FittedModel, variance: VarianceType) -> TestResult:

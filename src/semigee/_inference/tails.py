@@ -66,7 +66,7 @@ class Tails:
         self.kurtosis = np.array([np.mean(np.square(values**2)) for values in samples])
 
     def pvalues(self, added: Floats) -> Floats:
-        """`added` has a row for each whitened column, from which the fit's own are taken out."""
+        """`added` has a whitened column in each lane, from which the fit's own are taken out."""
         return tail_pvalues(
             self.layout.starts,
             added,

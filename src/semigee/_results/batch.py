@@ -85,7 +85,10 @@ class Batch(_ReadOnly):
         import pandas as pd
 
         count, width = self.params.shape
-        table = {"response": np.repeat(np.arange(count), width), "term": np.tile(self.names, count)}
+        table = {
+            "response": np.repeat(np.arange(count), width),
+            "term": np.tile(np.array(self.names, dtype=object), count),
+        }
         table |= {
             "estimate": self.params.ravel(),
             "se": self.bse.ravel(),

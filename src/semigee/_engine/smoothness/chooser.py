@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from semigee._base.options import Settings
 from semigee._base.threads import with_progress
-from semigee._base.types import Floats
+from semigee._base.types import Floats, Indices, indices
 from semigee._core.linalg import inverse
 from semigee._data.clustered.terms import SmoothTerm
-from semigee._engine.choosing import Trace, first_best, parabola_minimum
+from semigee._engine.choosing import Trace, first_best, first_bests, parabola_minimum
 from semigee._engine.diagnosis import explain_singularity, first_dependent
 from semigee._engine.estimating import Solution, Sums, count_events
 from semigee._engine.smoothness.cross_validation import CrossValidation
 from semigee._engine.smoothness.reml import Restricted, penalty_units
-from semigee._engine.smoothness.safeguards import fewest_knots
+from semigee._engine.smoothness.safeguards import fewest_knots, guarded_coefficients, repetition
 from semigee._engine.smoothness.working import WorkingProblem
 from semigee._terms.basis import Basis
 from semigee._terms.knots import SortedCovariates
@@ -57,6 +57,39 @@ class Alternative:
     weight: float
 
 
+def count_of_counts(term: SmoothTerm, events: Floats | float) -> Indices:
+    """How many counts of knots, from none on, a response with this many events can try."""
+    affordable = np.divide(events, EVENTS_PER_COEFFICIENT * len(term.levels or "1"))
+    return indices(np.clip(affordable - term.options.degree, 0, term.options.max_knots)) + 1
+
+
+def best_counts(
+    scores: Floats,
+    variances: Floats,
+    bases: Sequence[Basis],
+    sizes: tuple[Floats, Floats],
+    repeats: Callable[[], float],
+) -> tuple[Indices, Indices]:
+    """The fewest knots that each response needs, and its choice. `scores` are counts x responses,
+    and `sizes` their rows and clusters. For the rest, see `fewest_knots`."""
+    n_rows, n_clusters = sizes
+    widths = np.array([basis.width for basis in bases], dtype=float)
+    # The safeguard leaves two clusters for each coefficient.
+    usable = np.isfinite(scores) & (2 * widths[:, None] <= n_clusters)
+    fewest = fewest_knots(variances, widths, usable, n_rows, repeats)
+    return fewest, first_bests(np.where(np.arange(len(scores))[:, None] < fewest, np.inf, scores))
+
+
+def bulks_of(basis: Basis, covariates: SortedCovariates) -> dict[str, tuple[float, float]]:
+    """The range that counts in cross-validation, for each covariate that has values beyond it."""
+    bulks = {}
+    for term in (each for whole in basis.open_terms for each in whole.margins):
+        values = None if term.options.period else covariates.of(term)
+        if values and not values.bulk[0] <= values.range[0] <= values.range[1] <= values.bulk[1]:
+            bulks[term.covariate] = values.bulk
+    return bulks
+
+
 class Chooser:
     """One round of choices on one working problem. `basis` is the choice so far."""
 
@@ -81,17 +114,7 @@ class Chooser:
 
     @cached_property
     def folds(self) -> CrossValidation:
-        bulks = {}
-        for term in (
-            each
-            for whole in self.basis.open_terms
-            for each in whole.margins
-            if not each.options.period
-        ):
-            values = self.covariates.of(term)
-            if not values.bulk[0] <= values.range[0] <= values.range[1] <= values.bulk[1]:
-                bulks[term.covariate] = values.bulk
-        return CrossValidation(self.working, self.settings, bulks)
+        return CrossValidation(self.working, self.settings, bulks_of(self.basis, self.covariates))
 
     def choose(self) -> Basis:
         self.choose_penalties()
@@ -116,23 +139,35 @@ class Chooser:
         unchanged = 0
         events = count_events(self.working.pilot.data, self.working.pilot.equations.family)
         for term in itertools.islice(itertools.cycle(terms), 20 * len(terms)):
-            affordable = (
-                events / (EVENTS_PER_COEFFICIENT * len(term.levels or "1")) - term.options.degree
-            )
-            n_counts = int(max(min(term.options.max_knots, affordable), 0)) + 1
+            n_counts = count_of_counts(term, events).item()
             counts = with_progress(range(n_counts), term.name, n_counts, self.settings.progress)
             found = [tried(term.name, count) for count in counts]
             scores = np.array([score for score, _, _ in found])
-            usable = np.flatnonzero(np.isfinite(scores))
-            fewest = fewest_knots(self.working.data, term, [found[k][1:] for k in usable])
-            fewest = int(usable[fewest]) if fewest else 0
-            best = fewest + first_best(scores[fewest:])
+            fewest, best = self._best_count(term, scores, [each[1:] for each in found])
             unchanged = unchanged + 1 if best == self.basis.counts[term.name] else 1
             self.basis = found[best][1]
             self.traces[term.name] = Trace("knots", np.arange(n_counts), scores, best)
             self.rivals[term.name] = self._knot_rivals(term, found[fewest:], best - fewest)
             if unchanged >= len(terms):
                 break
+
+    def _best_count(
+        self, term: SmoothTerm, scores: Floats, tried: list[tuple[Basis, Sums]]
+    ) -> tuple[int, int]:
+        data = self.working.data
+        guarded = guarded_coefficients(self.basis, term)[:, : self.basis.linear.width]
+        width = guarded.shape[1]
+        variances = np.empty((len(tried), 1, len(guarded)))
+        for own, (basis, sums) in zip(variances, tried if len(guarded) else ()):
+            penalty = basis.penalty()
+            bread = inverse(sums.information if penalty is None else sums.information + penalty)
+            own[:] = (guarded @ bread[:width, :width] * guarded).sum(axis=1)
+        sizes = np.array([self.n_rows], dtype=float), np.array([data.facts.n_clusters], dtype=float)
+        bases = [basis for basis, _ in tried]
+        fewest, best = best_counts(
+            scores[:, None], variances, bases, sizes, partial(repetition, data, term)
+        )
+        return fewest.item(), best.item()
 
     def _knot_rivals(
         self, term: SmoothTerm, found: list[tuple[float, Basis, Sums]], best: int

@@ -17,6 +17,7 @@ from semigee._base.options import Settings
 from semigee._base.threads import TASK_OPERATIONS, slices, threads_for
 from semigee._base.types import Floats, Indices
 from semigee._core.accumulate import unpack
+from semigee._data.clustered.dataset import ClusterFacts
 from semigee._data.clustered.rows import Rows, offsets
 from semigee._engine.choosing import fold_count, fold_labels
 from semigee._engine.diagnosis import first_dependent
@@ -42,13 +43,27 @@ class Folded(NamedTuple):
     bounds: Indices
 
 
-def _without_outlying(rows: Rows, bulks: Mapping[str, tuple[float, float]]) -> Rows:
+def outlying_shares(rows: Rows, bulks: Mapping[str, tuple[float, float]]) -> Floats | None:
     """A row far out on a covariate is extrapolated to when it is held out, with an error that
     would decide the choice alone. So it gets no weight."""
     inside = np.ones(len(rows), dtype=bool)
     for name, (low, high) in bulks.items():
         inside &= (rows.covariates[name] >= low) & (rows.covariates[name] <= high)
-    return rows if inside.all() else rows.reweighted(np.where(inside, 1.0, 1e-6))
+    return None if inside.all() else np.where(inside, 1.0, 1e-6)
+
+
+def _without_outlying(rows: Rows, bulks: Mapping[str, tuple[float, float]]) -> Rows:
+    shares = outlying_shares(rows, bulks)
+    return rows if shares is None else rows.reweighted(shares)
+
+
+def folds_for(facts: ClusterFacts, pilot: Basis, settings: Settings) -> int | None:
+    """None means one cluster at a time."""
+    small = facts.n_rows * (pilot.width + 5) ** 2 <= LEAVE_ONE_OUT_OPERATIONS
+    most = max(limits.FOLD_CELLS // (3 * pilot.width + 20) ** 2, 2)
+    return fold_count(
+        settings.folds or ("loo" if small else min(MANY_FOLDS, most)), facts.n_clusters
+    )
 
 
 def _folded(rows: Rows, n_folds: int, labels: Indices) -> Folded:
@@ -86,11 +101,7 @@ class CrossValidation:
         """`bulks` has the range of each covariate that counts."""
         facts = working.data.facts
         self.working = working
-        small = facts.n_rows * (working.pilot.basis.width + 5) ** 2 <= LEAVE_ONE_OUT_OPERATIONS
-        most = max(limits.FOLD_CELLS // (3 * working.pilot.basis.width + 20) ** 2, 2)
-        self.n_folds = fold_count(
-            settings.folds or ("loo" if small else min(MANY_FOLDS, most)), facts.n_clusters
-        )
+        self.n_folds = folds_for(facts, working.pilot.basis, settings)
         self.omits_rows = bool(bulks)
         self.data = working.data.derive(_without_outlying, bulks) if bulks else working.data
         if self.n_folds is not None:

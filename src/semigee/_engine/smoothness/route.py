@@ -51,8 +51,7 @@ def fit_splines(
 
     if not basis.open_terms:
         return SplineFit(fit(basis))
-    if spec.family.response_limits[0] < 0:
-        covariates = covariates.isolating()
+    covariates = placing(covariates, spec)
     pilot = pilot_fit(data, spec, basis, covariates)
     basis = replace(basis, design_effects=design_effects(pilot))
     heaviest = heaviest_weights(data, basis, spec.settings.threads)
@@ -82,11 +81,20 @@ def fit_splines(
     )
 
 
+def placing(covariates: SortedCovariates, spec: ModelSpec) -> SortedCovariates:
+    """What places the knots that are chosen."""
+    return covariates.isolating() if spec.family.response_limits[0] < 0 else covariates
+
+
+def pilot_counts(basis: Basis, n_rows: int) -> dict[str, int]:
+    return {term.name: pilot_count(term, n_rows) for term in basis.open_terms}
+
+
 def pilot_fit(
     data: Dataset, spec: ModelSpec, basis: Basis, covariates: SortedCovariates
 ) -> Solution:
     """A fit with a few knots and no penalty, or with no knots if that one fails."""
-    few = {term.name: pilot_count(term, data.facts.n_rows) for term in basis.open_terms}
+    few = pilot_counts(basis, data.facts.n_rows)
     with contextlib.suppress(CollinearityError, DataError):
         pilot = fit_basis(data, spec, basis.with_counts(few, covariates, guarded=True))
         if pilot.converged and 2 * pilot.basis.width < data.facts.n_rows:

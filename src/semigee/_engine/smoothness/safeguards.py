@@ -7,13 +7,13 @@ departures from it are made only on clear evidence, so that an ordinary fit is p
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from semigee._base.families import LEAST_SQUARES
-from semigee._base.types import TINY, Floats, Indices, indices
+from semigee._base.types import TINY, Floats, Indices, Mask, indices
 from semigee._core.linalg import inverse
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
@@ -102,19 +102,23 @@ def repetition(data: Dataset, term: SmoothTerm) -> float:
     return float(max(between / max(squares - n * mean**2, TINY), 1.0))
 
 
-def _as_written(gram: Floats, basis: Basis) -> tuple[Floats, Indices]:
-    """With the formula's own linear columns, centred and scaled; and the places of those that
-    count. One that carries a curve's level belongs to the curve."""
+def _written(basis: Basis) -> tuple[Floats, Indices]:
+    """What gives the coefficients of the formula's own linear columns, centred and scaled; and the
+    places of those that count. One that carries a curve's level belongs to the curve."""
     first, width = int(basis.linear.intercept), basis.linear.width
     to_user = basis.linear.to_user()[first:, first:]
-    back = np.eye(len(gram))
-    back[first:width, first:width] = np.linalg.inv(
-        to_user / np.linalg.norm(to_user, axis=1, keepdims=True)
-    )
+    forth = np.eye(basis.width)
+    forth[first:width, first:width] = to_user / np.linalg.norm(to_user, axis=1, keepdims=True)
     counts = np.arange(width) >= first
     for spec in basis.specs:
         counts &= True if spec.carrier is None else spec.carrier == 0
-    return back.T @ gram @ back, indices(np.flatnonzero(counts))
+    return forth, indices(np.flatnonzero(counts))
+
+
+def guarded_coefficients(basis: Basis, term: SmoothTerm) -> Floats:
+    """Those that a term's count of knots must not bias, as contrasts."""
+    forth, places = _written(basis)
+    return forth[places if term.options.knots == "auto" else places[:0]]
 
 
 def _unexplained(gram: Floats, penalty: Floats | None, places: Indices) -> Floats:
@@ -146,7 +150,9 @@ def heaviest_weights(data: Dataset, basis: Basis, threads: int | None) -> dict[s
     if basis.terms.absorbed:
         equations = project(plain, equations, np.zeros(basis.width), threads).equations
     gram = evaluate(plain, equations, np.zeros(basis.width), threads, with_meat=False).information
-    gram, places = _as_written(gram, basis)
+    forth, places = _written(basis)
+    back = np.linalg.inv(forth)
+    gram = back.T @ gram @ back
     units = penalty_units(basis, gram)
     rigid = {name: HEAVY * unit for name, unit in units.items()}
     straight = _unexplained(gram, basis.penalty(rigid), places)
@@ -177,20 +183,25 @@ def heaviest_weights(data: Dataset, basis: Basis, threads: int | None) -> dict[s
     return found
 
 
-def fewest_knots(data: Dataset, term: SmoothTerm, tried: Sequence[tuple[Basis, Sums]]) -> int:
-    """The same for unpenalized curves: the place, among more and more knots, from which on the
-    linear columns are fitted well. It leaves two clusters for each coefficient."""
-    tried = [each for each in tried if 2 * each[0].width <= data.facts.n_clusters]
-    if term.options.knots != "auto" or len(tried) < 2 or not tried[0][0].terms.names:
-        return 0
-    squares = []
-    for basis, sums in tried:
-        gram, places = _as_written(sums.information, basis)
-        squares.append(_unexplained(gram, basis.penalty(), places))
-    left = np.nan_to_num(np.array(squares) / squares[0], nan=1.0)
-    gains = -data.facts.n_rows * np.log(left[:, left.min(axis=0) > OWN_SHARE])
-    added = np.array([[basis.width - tried[0][0].width] for basis, _ in tried])
+def fewest_knots(
+    variances: Floats,
+    widths: Floats,
+    usable: Mask,
+    n_rows: Floats,
+    repeats: Callable[[], float],
+) -> Indices:
+    """The same for unpenalized curves: the count from which on the linear columns are fitted well.
+
+    `variances` are those of the guarded coefficients under the working model, by count, response
+    and coefficient. `repeats` gives the covariate's `repetition`.
+    """
+    first = usable.argmax(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        left = variances[first, np.arange(len(first))] / variances
+    left = np.where(usable[..., None] & (left > 0), left, 1.0)
+    gains = -n_rows[:, None] * np.log(left) * (left.min(axis=0) > OWN_SHARE)
+    added = np.where(usable, widths[:, None] - widths[first], np.inf)[..., None]
     if not (gains - 2 * added).max(initial=0) > FOLLOWS:
-        return 0
-    scores = gains / repetition(data, term) - 2 * added
-    return int(np.where(scores.max(axis=0) > FOLLOWS, scores.argmax(axis=0), 0).max())
+        return np.zeros(len(first), dtype=np.int64)
+    scores = gains / repeats() - 2 * added
+    return indices(np.where(scores.max(axis=0) > FOLLOWS, scores.argmax(axis=0), 0).max(axis=1))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,12 +19,11 @@ from semigee._engine.covariance.likelihood import CHUNK_ROWS
 from semigee._engine.covariance.search import Search
 from semigee._engine.estimating import Equations, Sums
 from semigee._engine.fitting import ModelSpec
-from semigee._engine.smoothness.reml import Restricted
-from semigee._engine.smoothness.safeguards import design_effect, heaviest_weights, shrunk_directions
 from semigee._engine.solver import MOST_SIZES, sums_by_size
+from semigee._estimators.batch.choices import Choice, PenaltyChoice, choice_for
 from semigee._inference.fitted import TEST_TOLERANCE
 from semigee._inference.variance.types import ROBUST, VarianceType, read_variance
-from semigee._terms.basis import Basis, Reporting, pilot_count
+from semigee._terms.basis import Basis, Reporting
 from semigee._terms.knots import SortedCovariates
 from semigee.cov._interface import Covariance
 
@@ -58,6 +57,7 @@ class CompiledBatch:
     covariates: SortedCovariates
     start: Floats | None
     further: Floats | None = None
+    _known: dict[Basis, Floats] = field(default_factory=dict)
 
     @property
     def variance(self) -> VarianceType:
@@ -69,7 +69,7 @@ class CompiledBatch:
         return (
             self.spec.sets_only(KNOWN_OPTIONS)
             and self.spec.settings.estimate != "reml"
-            and (self.restricted is not None or not self.basis.open_terms)
+            and (not self.basis.open_terms or self.choice is not None)
             and bool(self.basis.names)
             and self.variance.power_in_core is not None
             and (self.searches_arma or is_fitted_in_core(covariance, self.spec.settings))
@@ -77,15 +77,14 @@ class CompiledBatch:
         )
 
     @cached_property
-    def restricted(self) -> Restricted | None:
-        """Its criterion, if all that is open is one weight for REML, in a plain linear model."""
-        asked = [block.asked_penalty(name) for name, block, _, _ in self.basis.roughness()]
-        is_plain = self.spec.family.is_linear and not self.spec.weighting and self.start is None
-        if asked not in ([None], ["reml"]) or self.basis.counts or not is_plain:
+    def choice(self) -> Choice | None:
+        """How each response gets its smoothness, if the core can choose it."""
+        if self.start is not None or not self.basis.open_terms:
             return None
-        if heaviest_weights(self.data, self.basis, 1):
+        of_curves = self.further is not None and self.further[:, self.basis.linear.width :].any()
+        if of_curves and self.basis.counts:
             return None
-        return Restricted(self.basis, self.data.facts.n_rows)
+        return choice_for(self.data, self.spec, self.basis, self.covariates)
 
     @property
     def searches_arma(self) -> bool:
@@ -128,7 +127,10 @@ class CompiledBatch:
         fits = ManyFits(problem, solvers, restrictions, 0.0, False, spec.family.response_limits)
         held = np.column_stack([found.correlation, found.alternating, found.dispersion])
         cross, meat = fits.held_sums(
-            responses, held, spec.covariance.is_free, spec.family.has_free_dispersion
+            np.ascontiguousarray(responses),
+            held,
+            spec.covariance.is_free,
+            spec.family.has_free_dispersion,
         )
         return Sums(cross[..., :-1], cross[..., -1], 0.0, meat[..., :-1])
 
@@ -137,71 +139,54 @@ class CompiledBatch:
         complete = np.flatnonzero(~gaps)
         partial = np.flatnonzero(gaps)
         covariance = self.spec.covariance
-        if self.restricted:
-            yield from self._penalized(self.restricted, responses, complete, False)
-            if len(partial) and self._takes_gaps:
-                yield from self._penalized(self.restricted, responses, partial, True)
-        elif self.searches_arma:
+        if self.searches_arma:
             search = Search(covariance, self.data.facts, 1.0, None, 2)
-            fits = self._reporting_fits(self._problem(self.basis, search.middle))
+            fits = self._reporting_fits(self.basis, search.middle, False)
             fits.estimate_arma(search.in_core(self.data.rows().layout))
-            yield _converged(fits, responses, complete)
-        else:
-            for columns in (complete, partial) if self._takes_gaps else (complete,):
-                if len(columns):
-                    problem = self._problem(self.basis, covariance, columns is partial)
-                    start = None if self.start is None else problem.point(self.start)
-                    own = responses if len(columns) == len(responses) else responses[columns]
-                    yield columns, self._reporting_fits(problem).fit_all(own, start)
+            yield _converged(fits.fit_all(responses[complete]), complete)
+            return
+        for columns in (complete, partial) if self._takes_gaps else (complete,):
+            has_gaps = columns is partial
+            if len(columns) and self.choice:
+                yield from self._chosen(self.choice, responses, columns, has_gaps)
+            elif len(columns):
+                problem = self._problem(self.basis, covariance, has_gaps)
+                start = None if self.start is None else problem.point(self.start)
+                fits = self._fits(problem, self._contrasts(self.basis), self.variance)
+                yield columns, fits.fit_all(_some(responses, columns), start, has_gaps)
 
-    def _penalized(
-        self, restricted: Restricted, responses: Floats, columns: Indices, has_gaps: bool
+    def _chosen(
+        self, choice: Choice, responses: Floats, columns: Indices, has_gaps: bool
     ) -> Iterator[tuple[Indices, Fitted]]:
-        """The steps of `fit_splines`: a pilot, REML on its working problem, and the fit."""
-        pilot = self._pilot_basis
+        """The steps of `fit_splines`: a pilot, the choice on its working problem, and the fit."""
         covariance = self.spec.covariance
-        present = (
-            (~np.isnan(responses[columns])).sum(axis=1) if has_gaps else self.data.facts.n_rows
-        )
-        columns = columns[np.broadcast_to(present > 2 * pilot.width, len(columns))]
+        problem = self._problem(choice.pilot, covariance, has_gaps)
+        fits = self._fits(problem, choice.contrasts, ROBUST, with_df=True)
+        found = fits.fit_all(_some(responses, columns), None, has_gaps)
+        columns, found = _converged(found, columns, choice.takes(found.n_rows))
         if not len(columns):
             return
-        leading = np.eye(max(pilot.linear.width, 1), pilot.width)
-        contrasts = np.vstack([leading, *shrunk_directions(pilot).values()])
-        fits = self._fits(
-            self._problem(pilot, covariance, has_gaps), contrasts, ROBUST, with_df=True
-        )
-        columns, found = _converged(fits, responses, columns)
-        ratios = (found.variances / found.working)[:, len(leading) :]
-        effects: Floats = np.ones(len(columns))
-        if ratios.size:
-            effects = design_effect(ratios, found.n_clusters, found.n_rows / pilot.width)
-        pilots = np.column_stack(
-            [
-                found.correlation,
-                found.alternating,
-                effects,
-                found.estimates[:, : pilot.linear.width],
-            ]
-        )
-        fits = self._reporting_fits(self._problem(self.basis, covariance, has_gaps))
-        (name,) = restricted.parts
-        fits.choose_penalties(restricted.along(name), self.spec.settings.ddof, pilots)
-        yield _converged(fits, responses, columns)
+        pilots = choice.pilots(problem, found)
+        if isinstance(choice, PenaltyChoice):
+            fits = self._reporting_fits(self.basis, covariance, has_gaps)
+            choice.set_up(fits, pilots)
+            yield _converged(fits.fit_all(_some(responses, columns), None, has_gaps), columns)
+            return
+        problems = [self._problem(basis, covariance) for basis in choice.bases]
+        counts = choice.counts(pilots, problems, np.ascontiguousarray(responses[columns]), found)
+        for count in np.unique(counts[counts >= 0]):
+            own = columns[counts == count]
+            fits = self._reporting_fits(choice.bases[count], covariance, has_gaps)
+            yield _converged(fits.fit_all(responses[own], None, has_gaps), own)
 
-    @cached_property
-    def _pilot_basis(self) -> Basis:
-        few = {
-            term.name: pilot_count(term, self.data.facts.n_rows) for term in self.basis.open_terms
-        }
-        return self.basis.with_counts(few, self.covariates, guarded=True)
-
-    @cached_property
-    def _contrasts(self) -> Floats:
-        rows = Reporting.of(self.basis, self.data, 1).coefficients
-        return np.ascontiguousarray(
-            rows if self.further is None else np.vstack([rows, self.further])
-        )
+    def _contrasts(self, basis: Basis) -> Floats:
+        if basis not in self._known:
+            rows = Reporting.of(basis, self.data, 1).coefficients
+            further = np.zeros((0 if self.further is None else len(self.further), basis.width))
+            if self.further is not None:
+                further[:, : self.basis.width] = self.further[:, : basis.width]
+            self._known[basis] = np.vstack([rows, further])
+        return self._known[basis]
 
     def _problem(self, basis: Basis, covariance: Covariance, has_gaps: bool = False) -> Problem:
         facts = self.data.facts
@@ -219,11 +204,12 @@ class CompiledBatch:
         )
         return equations.problem(replace(self.data.rows(), y=np.zeros(facts.n_rows)))
 
-    def _reporting_fits(self, problem: Problem) -> ManyFits:
-        return self._fits(problem, self._contrasts, self.variance, self.variance.has_own_df)
+    def _reporting_fits(self, basis: Basis, covariance: Covariance, has_gaps: bool) -> ManyFits:
+        problem = self._problem(basis, covariance, has_gaps)
+        return self._fits(problem, self._contrasts(basis), self.variance)
 
     def _fits(
-        self, problem: Problem, contrasts: Floats, variance: VarianceType, with_df: bool
+        self, problem: Problem, contrasts: Floats, variance: VarianceType, with_df: bool = False
     ) -> ManyFits:
         settings = self.spec.settings
         width = contrasts.shape[1]
@@ -234,15 +220,22 @@ class CompiledBatch:
         return ManyFits(
             problem,
             solvers,
-            contrasts,
+            np.ascontiguousarray(contrasts),
             variance.power_in_core or 0.0,
-            with_df,
+            with_df or variance.has_own_df,
             self.spec.family.response_limits,
         )
 
 
-def _converged(fits: ManyFits, responses: Floats, columns: Indices) -> tuple[Indices, Fitted]:
+def _some(responses: Floats, columns: Indices) -> Floats:
+    return responses if len(columns) == len(responses) else responses[columns]
+
+
+def _converged(
+    found: Fitted, columns: Indices, wanted: Mask | bool = True
+) -> tuple[Indices, Fitted]:
     """The others are left to the single fit, which knows what to try next."""
-    found = fits.fit_all(responses[columns])
-    settled = found.status == 0
+    settled = (found.status == 0) & wanted
+    if settled.all():
+        return columns, found
     return columns[settled], Fitted(*(values[settled] for values in found))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from semigee._base.errors import DataError, OptionError
 from semigee._base.families import Family, read_family
 from semigee._base.notes import announce
 from semigee._base.options import flag, known_keywords
-from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
+from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, thread_count, with_progress
 from semigee._core.lanes import N_LANES
 from semigee._core.linalg import LAPACK_FROM
 from semigee._data.clustered.dataset import Dataset
@@ -154,11 +155,14 @@ def fit_columns(
 ) -> BatchFields:
     """Fits blocks of the columns on threads. Only a slab of them is in memory at once."""
     n_rows, n_columns = responses.shape
-    per_task = max(TASK_CELLS // n_rows, 1) if fitter.core else 1
+    per_task = max(TASK_CELLS // n_rows, 1)
+    choice = fitter.core and fitter.core.choice
     if fitter.variance.power or fitter.covariance.is_searched_in_core:
         per_task = max(per_task // 8, 1)
-    per_task = min(per_task, n_columns // 8 + 1)
-    if fitter.core and per_task > 1:
+    elif fitter.asked.family.is_linear and not choice:
+        per_task *= 4
+    per_task = min(per_task, n_columns // thread_count(threads) + 1)
+    if per_task > 1:
         per_task += -per_task % N_LANES
     per_slab = per_task * max(SLAB_CELLS // (n_rows * per_task), 8)
 
@@ -166,13 +170,30 @@ def fit_columns(
         for columns in slices(n_columns, per_slab):
             slab = responses[:, columns]
             slab, _ = as_matrix("Y", np.array(slab) if isinstance(slab, np.memmap) else slab)
-            tasks = [slab[:, task] for task in slices(slab.shape[1], per_task)]
-            yield from in_order(fitter, tasks, threads)
+            tasks = slices(slab.shape[1], per_task)
+            left = np.ones(slab.shape[1], dtype=bool)
+            blocks = [slab[:, task] for task in tasks]
+            for task, parts in zip(tasks, in_order(fitter.in_core, blocks, threads)):
+                for part in parts:
+                    left[task][part["column"]] = False
+                    yield part | {"column": part["column"] + task.start + columns.start}
+            # Single fits are tasks of their own, so that Ctrl-C does not wait for many.
+            for part in in_order(
+                partial(fitter.alone, slab), np.flatnonzero(left).tolist(), threads
+            ):
+                yield part | {"column": part["column"] + columns.start}
 
     # Wide models call LAPACK from every thread, which must not start threads of its own.
     with ONE_BLAS_THREAD if fitter.basis.width >= LAPACK_FROM else contextlib.nullcontext():
-        total = -(-n_columns // per_task)
-        return join(list(with_progress(outcomes(), "responses", total, progress)))
+        found = join(
+            list(
+                with_progress(
+                    outcomes(), "responses", n_columns, progress, lambda part: len(part["column"])
+                )
+            )
+        )
+    order = np.argsort(found.pop("column"), kind="stable")
+    return {name: values[order] for name, values in found.items()}
 
 
 def _on_dask(fitter: BatchFitter, responses: Any) -> BatchFields:

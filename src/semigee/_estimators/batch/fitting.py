@@ -174,16 +174,17 @@ class BatchFitter:
             notes.append(note("absent levels", count=int(absent.any(axis=1).sum()), names=names))
         return notes
 
-    def __call__(self, block: Floats) -> BatchFields:
-        rows = self.prepared.data.rows()
-        responses = np.ascontiguousarray(
-            (block if rows.positions is None else block[rows.positions]).T, dtype=float
-        )
-        gaps = np.isnan(responses).any(axis=1)
+    def in_core(self, block: Floats) -> list[BatchFields]:
+        """The columns that the core can fit, in groups. Each has their places as `column`."""
+        positions = self.prepared.data.rows().positions
+        ordered = block if positions is None else block[positions]
+        responses = np.require(ordered, float, "A").T
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = np.isnan(responses.sum(axis=1))
+        gaps[gaps] = np.isnan(responses[gaps]).any(axis=1)
         if gaps.any() and self.prepared.missing == "raise":
             raise DataError("Y has missing values, and the design was made with missing='raise'.")
         parts = []
-        left = np.ones(len(responses), dtype=bool)
         for columns, found in self.core.fit(responses, gaps) if self.core else ():
             # The single fit can tell which coefficients a response's own rows still determine.
             done = ~(gaps[columns] & (found.status == Outcome.SINGULAR))
@@ -192,12 +193,10 @@ class BatchFitter:
             if self.tests and self.core:
                 tests = self.tests.of_core(self.core, responses[columns[done]], own)
             parts.append(self._of_core(own) | {"tests": tests, "column": columns[done]})
-            left[columns[done]] = False
-        for column in np.flatnonzero(left):
-            parts.append(self._one_by_one(block[:, column]) | {"column": np.array([column])})
-        joined = join(parts)
-        order = np.argsort(joined.pop("column"))
-        return {name: values[order] for name, values in joined.items()}
+        return parts
+
+    def alone(self, block: Floats, column: int) -> BatchFields:
+        return self._one_by_one(block[:, column]) | {"column": np.array([column])}
 
     def _of_core(self, found: Fitted) -> BatchFields:
         family = self.asked.family

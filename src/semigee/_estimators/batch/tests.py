@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semigee._base.families import MeanVariance
 from semigee._base.types import Floats
 from semigee._core.batch import Fitted
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._data.reading.frames import FrameReader
+from semigee._engine.estimating import count_events
 from semigee._estimators.batch.compiled import CompiledBatch
 from semigee._inference.fitted import FittedModel
 from semigee._inference.score_tests import (
@@ -65,18 +65,16 @@ class BatchTests:
     def suit(self, core: CompiledBatch) -> bool:
         """Whether the core can find them. It has no reference for a joint Wald test."""
         spec = core.spec
-        is_plain = not (
+        if any(len(rows) != 1 for rows in self.linear.values()):
+            return False
+        if self.smooths and (
             spec.firth or spec.weighting or core.searches_arma or spec.covariance.pinned_scale
-        )
-        return all(len(rows) == 1 for rows in self.linear.values()) and (
-            not self.smooths
-            or (
-                is_plain
-                and all(
-                    len(each.open_terms) <= (term in each.open_terms) and term.options.knots != "cv"
-                    for term, each, _ in self.smooths.values()
-                )
-            )
+        ):
+            return False
+        # A test's basis must be the same for all the responses.
+        return all(
+            all(each == term for each in basis.open_terms) and term.options.knots != "cv"
+            for term, basis, _ in self.smooths.values()
         )
 
     def of_model(self, model: FittedModel) -> Floats:
@@ -112,17 +110,6 @@ class BatchTests:
             if not variance.is_empirical:
                 sums = sums._replace(meat=found.scale[:, None, None] * sums.information)
             elif blends(term):
-                events = events_in(responses, core.data.rows().weights, core.spec.family)
+                events = count_events(core.data, core.spec.family, responses)
             results.append(score_statistics(loadings, sums, n_clusters, events))
         return np.stack(results, axis=1) if results else np.empty((count, 0, 4))
-
-
-def events_in(responses: Floats, weights: Floats | None, family: MeanVariance) -> Floats:
-    """As `count_events`, for each row of `responses`."""
-    if not family.has_unit_scale:
-        return np.full(len(responses), np.inf)
-    events, others = (
-        np.nansum(each * (1 if weights is None else weights), axis=1)
-        for each in (responses, 1 - responses)
-    )
-    return np.minimum(events, others) if family.is_binomial else events
