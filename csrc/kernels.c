@@ -252,6 +252,10 @@ static void cubics(int64_t n, const double *x, const int64_t *piece, const doubl
     }
 }
 
+static void divide(int64_t n, const double *a, const double *b, double *restrict out) {
+    for (int64_t j = 0; j < n; j++) out[j] = a[j] / b[j];
+}
+
 /* exp(x) = 2^k exp(r) with |r| <= log(2) / 2, where 14 Taylor terms reach double precision.
  * Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits. */
 static void exponential(int64_t n, double *x) {
@@ -588,9 +592,65 @@ static void tail_sums(int64_t n_clusters, const int64_t *starts, const double *a
     for (int k = 0; k < 8; k++) put_pack(sums, k, sum[k]);
 }
 
+INLINE void add_powers(int count, double sign, double v, pack row, pack *sums) {
+    for (int k = 0; k < count; k++, sign *= v) sums[k] = madd_pack(pack_of(sign), row, sums[k]);
+}
+
+INLINE double first_lane(pack a) {
+    double lanes[WIDE];
+    store_wide(lanes, a.part[0]);
+    return lanes[0];
+}
+
+/* `power` is a constant after inlining. */
+INLINE void slide_lines(int power, int64_t n, const double *at, int64_t n_rows, const double *t,
+                        const double *packs, double h, double thin, sg_window *window,
+                        double *out) {
+    const int count = 3 + 2 * power;
+    const double inverse = 1 / h;
+    double centre = window->centre, peak = window->peak;
+    int64_t low = window->low, high = window->high;
+    pack sums[7], s[7];
+    for (int k = 0; k < count; k++) sums[k] = pack_at(window->sums, k);
+    for (int64_t g = 0; g < n; g++) {
+        for (int is_fresh = !(fabs(at[g] - centre) <= h);; is_fresh = 1) {
+            if (is_fresh) {
+                while (low < n_rows && t[low] - at[g] < -h) low++;
+                for (int k = 0; k < count; k++) sums[k] = pack_of(0);
+                centre = at[g] + 0.999 * h, peak = 0, high = low;
+            }
+            for (; high < n_rows && t[high] - at[g] <= h; high++)
+                add_powers(count, 1, (t[high] - centre) * inverse, pack_at(packs, high), sums);
+            peak = first_lane(sums[0]) > peak ? first_lane(sums[0]) : peak;
+            for (; low < high && t[low] - at[g] < -h; low++)
+                add_powers(count, -1, (t[low] - centre) * inverse, pack_at(packs, low), sums);
+            if (is_fresh || first_lane(sums[0]) >= 0.01 * peak) break;
+        }
+        pack shift = pack_of((centre - at[g]) * inverse);
+        for (int k = 0; k < count; k++) s[k] = sums[k];
+        for (int j = 1; j < count; j++)
+            for (int k = count - 1; k >= j; k--) s[k] = madd_pack(shift, s[k - 1], s[k]);
+        for (int j = 1; j <= power; j++)
+            for (int k = 0; k < count - 2 * j; k++) s[k] = less_pack(s[k], s[k + 2]);
+        double m0 = first_lane(s[0]), m1 = first_lane(s[1]), m2 = first_lane(s[2]);
+        double determinant = m0 * m2 - m1 * m1, least = thin * first_lane(sums[0]);
+        double scale = m0 > least && determinant > least * m0 ? 1 / determinant : NAN;
+        put_pack(out, g, madd_pack(pack_of(m2 * scale), s[0], mul_pack(pack_of(-m1 * scale), s[1])));
+    }
+    for (int k = 0; k < count; k++) put_pack(window->sums, k, sums[k]);
+    window->centre = centre, window->peak = peak, window->low = low, window->high = high;
+}
+
+static void local_lines(int64_t n, const double *at, int64_t n_rows, const double *t,
+                        const double *packs, double bandwidth, int power, double thin,
+                        sg_window *window, double *out) {
+    if (power == 0) slide_lines(0, n, at, n_rows, t, packs, bandwidth, thin, window, out);
+    if (power == 1) slide_lines(1, n, at, n_rows, t, packs, bandwidth, thin, window, out);
+    if (power == 2) slide_lines(2, n, at, n_rows, t, packs, bandwidth, thin, window, out);
+}
+
 const sg_kernels SG_TABLE = {
-    cross,       multiply,     combine,      dots,        scale_rows,  shift_rows,   bidiagonal,
-    affine_rows, count_below,  cubics,       exponential, filter,      logistic,     sparse_packs,
-    cross_packs, dot_packs,    factor_packs, solve_packs, decorrelate, read_calls,   tail_sums,
-    sparse_rows,
+    cross, multiply, combine, dots, scale_rows, shift_rows, bidiagonal, affine_rows, count_below,
+    cubics, divide, exponential, filter, logistic, sparse_packs, cross_packs, dot_packs,
+    factor_packs, solve_packs, decorrelate, read_calls, tail_sums, local_lines, sparse_rows,
 };

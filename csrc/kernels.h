@@ -10,6 +10,13 @@
 /* The columns of a dense matrix that `sparse_rows` takes at once. */
 #define SG_STRIP 32
 
+/* Power sums about `centre` of the rows from `low` to `high`. A centre of NaN starts afresh. */
+typedef struct {
+    double sums[7 * SG_LANES];
+    double centre, peak;
+    int64_t low, high;
+} sg_window;
+
 typedef struct {
     /* out += a'b. With `upper`, only the 4 x 4 blocks on and above the diagonal. */
     void (*cross)(int64_t n, const double *a, int64_t lda, const double *b, int64_t ldb,
@@ -43,6 +50,8 @@ typedef struct {
     void (*cubics)(int64_t n, const double *x, const int64_t *piece, const double *origin,
                    const double *scale, const double *table, const int64_t *first, double *a,
                    int64_t ld);
+    /* out = a / b */
+    void (*divide)(int64_t n, const double *a, const double *b, double *out);
     /* x = exp(x), to about one unit in the last place; arguments below -708 count as -708. */
     void (*exp)(int64_t n, double *x);
     /* The Kalman filter of whiten.pyx on residuals, with its derivatives in theta = (noise,
@@ -84,6 +93,12 @@ typedef struct {
     void (*tail_sums)(int64_t n_clusters, const int64_t *starts, const double *added,
                       const double *residuals, const double *direction, const double *cluster_sd,
                       double within, double *weights, double *sums);
+    /* Local lines of smoother.pyx, at n sorted points, from a pack for each row: its weight, and
+     * then that times each response. The kernel is (1 - u^2)^power. A window whose moments keep
+     * less than `thin` of its weight gets NaN. `window` carries on from the last call. */
+    void (*local_lines)(int64_t n, const double *at, int64_t n_rows, const double *t,
+                        const double *packs, double bandwidth, int power, double thin,
+                        sg_window *window, double *out);
     /* As `sparse_packs`, for rows of SG_STRIP doubles. */
     void (*sparse_rows)(int64_t n, const int64_t *starts, const int64_t *index,
                         const double *value, const double *in, double *out);

@@ -10,15 +10,17 @@ import numpy as np
 
 from libc.math cimport exp, fabs, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .family cimport Family, inverse_link, read_family
-from .linalg cimport dot
-from .vector cimport vec
+from .vector cimport padded, vec
 
 cdef enum:
     MOST_SWEEPS = 2000
     BLOCK = 128
+    # Tables that are fitted side by side.
+    PAIRS = 16
 
 cdef double MARGIN_ERROR = 1e-11
 # Probabilities are kept above this, where a working residual would otherwise be infinite.
@@ -26,50 +28,85 @@ cdef double SMALLEST = 1e-10
 SMALLEST_CHANCE = SMALLEST
 
 
-cdef void fit_margins(int64_t size, const double* seed, const double* first, const double* second,
-                      double* rows_out, double* columns_out) noexcept nogil:
-    """The factors of the rows and of the columns of a symmetric seed. A margin may have zeros."""
-    cdef int64_t j
-    cdef double total, error
-    for j in range(size):
-        columns_out[j], rows_out[j] = second[j], 0
-    for _ in range(MOST_SWEEPS):
-        error = 0
-        for j in range(size):
-            total = dot(size, seed + j * size, columns_out)
-            error = max(error, fabs(rows_out[j] * total - first[j]))
-            rows_out[j] = first[j] / total
-        if error < MARGIN_ERROR:
-            return
-        for j in range(size):
-            columns_out[j] = second[j] / dot(size, seed + j * size, rows_out)
+cdef struct Tables:
+    # Of up to PAIRS pairs of rows. Each array is categories x PAIRS.
+    int64_t size
+    const double* seed
+    double* first          # the margins
+    double* second
+    double* rows           # the factors of the seed's rows, and of its columns
+    double* columns
+    double* totals
+    double* work
 
 
-cdef double* new_seed(Arena arena, int64_t size, double association) except NULL:
-    cdef double* seed = arena.doubles(size, size)
-    cdef int64_t j, k
+cdef Tables new_tables(Arena arena, int64_t size, double association) except *:
+    cdef double* seed = arena.doubles(padded(size), size)
+    cdef int64_t j, k, step = padded(size) * PAIRS
+    cdef double* memory = arena.doubles(5 + size, step)
     for j in range(size):
         for k in range(size):
             seed[j * size + k] = exp(-0.5 * association * (j - k) * (j - k))
-    return seed
+    return Tables(size, seed, memory, memory + step, memory + 2 * step, memory + 3 * step,
+                  memory + 4 * step, memory + 5 * step)
+
+
+cdef inline void set_margins(Tables* t, int64_t pair, const double* first,
+                             const double* second) noexcept nogil:
+    cdef int64_t j
+    for j in range(t.size):
+        t.first[j * PAIRS + pair], t.second[j * PAIRS + pair] = first[j], second[j]
+
+
+cdef inline void times_seed(const Tables* t, const double* factors) noexcept nogil:
+    vec.multiply(t.size, t.size, t.seed, t.size, factors, PAIRS, t.totals)
+
+
+cdef void fit_margins(Tables* t, int64_t count) noexcept nogil:
+    """Finds the factors of the first `count` pairs. A margin may have zeros."""
+    cdef int64_t j, n = t.size * PAIRS
+    cdef double* rows = t.rows
+    cdef double* columns = t.columns
+    cdef const double* first = t.first
+    cdef const double* second = t.second
+    cdef const double* totals = t.totals
+    for j in range(n):
+        if j % PAIRS >= count:
+            t.first[j], t.second[j] = first[j - j % PAIRS], second[j - j % PAIRS]
+        columns[j], rows[j] = second[j], 0
+    for _ in range(MOST_SWEEPS):
+        times_seed(t, columns)
+        j = 0
+        while j < n and fabs(rows[j] * totals[j] - first[j]) < MARGIN_ERROR:
+            j += 1
+        vec.divide(n, first, totals, rows)
+        if j == n:
+            return
+        times_seed(t, rows)
+        vec.divide(n, second, totals, columns)
 
 
 def expected_products(const double[:, ::1] first not None, const double[:, ::1] second not None,
                       double association):
     """The mean of j k in the table that is fitted to each pair of margins."""
-    cdef int64_t i, j, k, size = first.shape[1]
+    cdef int64_t i, j, k, pair, size = first.shape[1]
     require(first.shape[0] == second.shape[0] and second.shape[1] == size > 0, "pairs of margins")
     cdef Arena arena = Arena()
-    cdef const double* seed = new_seed(arena, size, association)
-    cdef double* factors = arena.doubles(2, size)
+    cdef Tables t = new_tables(arena, size, association)
     result = np.zeros(first.shape[0])
     cdef double[::1] out = result
     with nogil:
         for i in range(first.shape[0]):
-            fit_margins(size, seed, &first[i, 0], &second[i, 0], factors, factors + size)
-            for j in range(size):
-                for k in range(size):
-                    out[i] += j * k * factors[j] * seed[j * size + k] * factors[size + k]
+            set_margins(&t, i % PAIRS, &first[i, 0], &second[i, 0])
+            if (i + 1) % PAIRS and i + 1 < first.shape[0]:
+                continue
+            fit_margins(&t, i % PAIRS + 1)
+            for pair in range(i % PAIRS + 1):
+                for j in range(size):
+                    for k in range(size):
+                        out[i - i % PAIRS + pair] += j * k * t.seed[j * size + k] * (
+                            t.rows[j * PAIRS + pair] * t.columns[k * PAIRS + pair]
+                        )
     return result
 
 
@@ -160,34 +197,60 @@ cdef void whiten_alone(const Row* row, double* out) noexcept nogil:
         out += j + 1
 
 
-cdef void cluster_covariance(Row first, int64_t m, const double* seed, double* scores,
-                             double* work, double* out) noexcept nogil:
-    """The lower triangle of the scores' covariance, packed by rows."""
-    cdef int64_t r, s, a, b, j, line, n = first.k, size = n + 1
-    cdef double* weighted = work + 2 * size
-    cdef double* table = work + 3 * size
-    cdef Row later
-    for r in range(m):
-        later = row_after(first, r)
-        for a in range(n):
+cdef void cross_pairs(Tables* t, int64_t count, const int64_t* later, const int64_t* earlier,
+                      const double* scores, double* out) noexcept nogil:
+    """Writes the blocks between these pairs of rows into the packed triangle."""
+    cdef int64_t a, b, j, pair, line, size = t.size, n = size - 1, step = padded(size) * PAIRS
+    cdef double[PAIRS] block
+    cdef double* left = t.work + n * step
+    fit_margins(t, count)
+    for pair in range(count):
+        for b in range(n):
             for j in range(size):
-                scores[(r * n + a) * size + j] = score(&later, a, j)
-        for s in range(r + 1):
-            if s < r:
-                fit_margins(size, seed, later.chances, row_after(first, s).chances, work,
-                            work + size)
-            for b in range(size):
+                t.work[b * step + j * PAIRS + pair] = t.columns[j * PAIRS + pair] * scores[
+                    (earlier[pair] * n + b) * size + j
+                ]
+    for a in range(n):
+        for pair in range(count):
+            for j in range(size):
+                left[j * PAIRS + pair] = t.rows[j * PAIRS + pair] * scores[
+                    (later[pair] * n + a) * size + j
+                ]
+        times_seed(t, left)
+        for b in range(n):
+            memset(block, 0, sizeof(block))
+            for j in range(size):
+                for pair in range(PAIRS):
+                    block[pair] += t.totals[j * PAIRS + pair] * t.work[b * step + j * PAIRS + pair]
+            for pair in range(count):
+                line = later[pair] * n + a
+                out[line * (line + 1) // 2 + earlier[pair] * n + b] = block[pair]
+
+
+cdef void cluster_covariance(Row first, int64_t m, Tables* tables, double* scores,
+                             double* out) noexcept nogil:
+    """The lower triangle of the scores' covariance, packed by rows."""
+    cdef int64_t r, s, a, b, j, line, count = 0, n = first.k, size = n + 1
+    cdef int64_t[PAIRS] later, earlier
+    cdef double total
+    cdef Row own
+    for r in range(m):
+        own = row_after(first, r)
+        for a in range(n):
+            line = r * n + a
+            for j in range(size):
+                scores[line * size + j] = score(&own, a, j)
+            for b in range(r * n, line + 1):
+                total = 0
                 for j in range(size):
-                    table[b * size + j] = (work[j] * seed[b * size + j] * work[size + b] if s < r
-                                           else later.chances[j] * (b == j))
-            for a in range(n):
-                line = r * n + a
-                for b in range(size):
-                    weighted[b] = dot(size, scores + line * size, table + b * size)
-                for b in range(n if s < r else a + 1):
-                    out[line * (line + 1) // 2 + s * n + b] = dot(
-                        size, weighted, scores + (s * n + b) * size
-                    )
+                    total += own.chances[j] * scores[line * size + j] * scores[b * size + j]
+                out[line * (line + 1) // 2 + b] = total
+        for s in range(r):
+            set_margins(tables, count, own.chances, row_after(first, s).chances)
+            later[count], earlier[count], count = r, s, count + 1
+            if count == PAIRS or s == m - 2:
+                cross_pairs(tables, count, later, earlier, scores, out)
+                count = 0
 
 
 def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
@@ -211,9 +274,8 @@ def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
         if not 0 <= observed[i] <= k:
             require(False, "numbers of categories")
     cdef Arena arena = Arena()
-    cdef const double* seed = new_seed(arena, k + 1, association)
+    cdef Tables tables = new_tables(arena, k + 1, association)
     cdef double* scores = arena.doubles(most * k, k + 1)
-    cdef double* work = arena.doubles(k + 4, k + 1)
     cdef Row own, first = Row(k, is_ordinal, arena.doubles(most, k + 1), arena.doubles(most, k),
                               arena.doubles(most, k))
     cdef double spent = 0
@@ -231,6 +293,6 @@ def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
                 if alone:
                     whiten_alone(&own, &packed_out[(row + i) * (k * (k + 1) // 2)])
             if not alone:
-                cluster_covariance(first, m, seed, scores, work, &packed_out[at])
+                cluster_covariance(first, m, &tables, scores, &packed_out[at])
                 at += m * k * (m * k + 1) // 2
             row, cluster = row + m, cluster + 1

@@ -7,15 +7,18 @@ import numpy as np
 
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 from scipy.linalg.cython_lapack cimport dpotrf, dtptri, dtpttr, dtrtri, dtrttp
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .linalg cimport add_scaled, dot, lapack_int
+from .vector cimport padded, vec
 
 cdef enum:
     # Larger triangles are unpacked, for LAPACK's blocked routines.
     LARGEST_PACKED = 100
+    # Smaller ones are too short for vectors.
+    LARGEST_SCALAR = 12
 
 # A matrix is singular when a row has less than this share of its variance to itself.
 cdef double PIVOT = 1e-13
@@ -82,6 +85,28 @@ cdef bint whiten_small(int64_t m, double* packed, double* work) noexcept nogil:
     return True
 
 
+cdef bint whiten_medium(int64_t m, double* packed, double* square, double* work) noexcept nogil:
+    """The same steps on whole vectors. `square` holds the inverse factor, and its transpose."""
+    cdef int64_t i, j, ld = padded(m)
+    cdef double* turned = square + ld * ld
+    cdef double own
+    cdef double* row
+    memset(square, 0, 2 * ld * ld * sizeof(double))
+    for j in range(m):
+        row = packed + j * (j + 1) // 2
+        vec.combine(j, row, 1, turned, ld, work)
+        vec.dots(1, work, ld, work, &own)
+        own = row[j] - own
+        if not own > PIVOT * row[j] > 0:
+            return False
+        row[j] = own = 1 / sqrt(own)
+        vec.combine(j, work, 1, square, ld, square + j * ld)
+        for i in range(j):
+            turned[i * ld + j] = square[j * ld + i] = row[i] = -own * square[j * ld + i]
+        turned[j * ld + j] = square[j * ld + j] = own
+    return True
+
+
 cdef bint whiten_large(lapack_int m, double* packed, double* square, double* work) noexcept nogil:
     cdef lapack_int info = 0
     cdef int64_t j
@@ -106,12 +131,14 @@ def to_whitening(const int64_t[::1] starts not None, double[::1] packed not None
     require(packed.shape[0] == packed_size(starts, 1), "one triangle for each cluster")
     cdef int64_t largest = check_starts(starts)
     cdef Arena arena = Arena()
-    cdef double* diagonal = arena.doubles(largest)
-    cdef double* square = arena.doubles(largest, largest if largest > LARGEST_PACKED else 0)
+    cdef int64_t side = padded(min(largest, LARGEST_PACKED))
+    cdef double* diagonal = arena.doubles(padded(largest))
+    cdef double* square = arena.doubles(max(largest * largest, 2 * side * side))
     with nogil:
         for i in range(starts.shape[0] - 1):
             m = starts[i + 1] - starts[i]
             if not (whiten_large(m, &packed[at], square, diagonal) if m > LARGEST_PACKED
+                    else whiten_medium(m, &packed[at], square, diagonal) if m > LARGEST_SCALAR
                     else whiten_small(m, &packed[at], diagonal)):
                 failed = i
                 break

@@ -6,7 +6,7 @@ from .problem cimport Model, Point, Tile
 
 cdef class Corrector:
     cdef Arena arena
-    cdef int64_t width, ld, n_blocks, n_moments
+    cdef int64_t width, ld, n_blocks, n_contrasts, n_moments, n_waiting
     cdef double power
     cdef const int64_t* blocks
     cdef int64_t rows          # the most that `z` holds
@@ -23,6 +23,8 @@ cdef class Corrector:
     cdef double* along         # the residuals of the rows of `z`
     cdef double* loadings
     cdef double* outer
+    cdef double* turned        # Z'
+    cdef double* waiting       # by block, vec(O) of the last few clusters
     cdef double* own
     cdef double* work
 
@@ -32,6 +34,8 @@ cdef class Corrector:
     cdef void expand_inflation(self, int64_t m, double leverage) noexcept nogil
     cdef int64_t decompose(self, const double* a, int64_t m, double* leverage_out) noexcept nogil
     cdef void inflate(self, int64_t rank, double* values) noexcept nogil
+    cdef void find_outer(self, int64_t rank) noexcept nogil
+    cdef void add_waiting(self) noexcept nogil
     cdef void block_terms(self, int64_t block, int64_t rank) noexcept nogil
     cdef void add_moments(self, int64_t rank) noexcept nogil
     cdef void run(self, Tile tile, const Model* model, const Point* point, int64_t first,

@@ -39,6 +39,10 @@ cdef enum:
     # Above this many (contrasts x columns), the terms between clusters are left out of the
     # degrees of freedom. They are smaller than the rest by a factor of the leverage.
     WIDEST_BLOCK = 1024
+    # The clusters whose O is held, to be multiplied out together.
+    WAITING = 24
+    # With fewer contrasts than this, it does not pay to transpose a cluster's rows.
+    FEW_CONTRASTS = 8
 
 WIDEST_EXACT_BLOCK = WIDEST_BLOCK
 # Below this leverage a few terms of the binomial series give F sooner than its eigenvectors do.
@@ -125,10 +129,14 @@ cdef class Corrector:
         self.root, self.meat = self.arena.doubles(ld, ld), self.arena.doubles(ld, ld)
         self.gram, self.hat = self.arena.doubles(rows, rows), self.arena.doubles(rows, rows)
         self.inflation, self.z = self.arena.doubles(rows, rows), self.arena.doubles(rows, ld)
-        self.contrasts = self.arena.doubles(blocks[self.n_blocks], ld)
+        self.n_contrasts = blocks[self.n_blocks]
+        self.contrasts = self.arena.doubles(padded(self.n_contrasts), ld)
         self.moments = self.arena.doubles(self.n_moments)
         self.eigenvalues, self.along = self.arena.doubles(rows), self.arena.doubles(rows)
-        self.loadings, self.outer = self.arena.doubles(widest, rows), self.arena.doubles(widest, ld)
+        self.loadings = self.arena.doubles(2 * padded(self.n_contrasts), rows)
+        self.outer = self.arena.doubles(padded(self.n_contrasts), ld)
+        self.turned = self.arena.doubles(ld, rows)
+        self.waiting = self.arena.doubles(self.n_contrasts * WAITING, ld)
         self.own, self.work = self.arena.doubles(2 * widest, widest), self.arena.doubles(40, rows)
 
     cdef void prepare(self, const double* factor, const double* contrasts) noexcept nogil:
@@ -236,20 +244,40 @@ cdef class Corrector:
             vec.combine(rank, values, 1, self.inflation, padded(rank), self.work)
             memcpy(values, self.work, rank * sizeof(double))
 
+    cdef void find_outer(self, int64_t rank) noexcept nogil:
+        """L and O, for all the contrasts."""
+        cdef int64_t j, k, count = self.n_contrasts, ld = self.ld, lm = padded(rank)
+        cdef double* plain = self.loadings + padded(count) * self.rows
+        cdef bint is_inflated = self.power and not self.is_diagonal
+        if not is_inflated:
+            plain = self.loadings
+        if count < FEW_CONTRASTS:
+            for k in range(count):
+                vec.dots(rank, self.z, ld, self.contrasts + k * ld, plain + k * lm)
+        else:
+            for k in range(self.width):
+                for j in range(lm):
+                    self.turned[k * lm + j] = self.z[j * ld + k] if j < rank else 0
+            vec.multiply(count, self.width, self.contrasts, ld, self.turned, lm, plain)
+        if is_inflated:
+            vec.multiply(count, rank, plain, lm, self.inflation, lm, self.loadings)
+        for k in range(count if self.is_diagonal else 0):
+            self.inflate(rank, self.loadings + k * lm)
+        vec.multiply(count, rank, self.loadings, lm, self.z, ld, self.outer)
+
     cdef void block_terms(self, int64_t block, int64_t rank) noexcept nogil:
-        """Leaves O in `outer`, and in `own` the lower triangles of P_ii and then of O O'."""
+        """Leaves in `own` the lower triangles of P_ii and then of O O'."""
         cdef int64_t s, t, k, ld = self.ld, q = self.blocks[block + 1] - self.blocks[block]
-        cdef double* loading
+        cdef const double* loadings = self.loadings + self.blocks[block] * padded(rank)
+        cdef const double* outer = self.outer + self.blocks[block] * ld
+        cdef const double* loading
         cdef const double* other
         cdef double own, shared
         for s in range(q):
-            loading = self.loadings + s * self.rows
-            vec.dots(rank, self.z, ld, self.contrasts + (self.blocks[block] + s) * ld, loading)
-            self.inflate(rank, loading)
-            vec.combine(rank, loading, 1, self.z, ld, self.outer + s * ld)
+            loading = loadings + s * padded(rank)
             for t in range(s + 1):
-                other = self.loadings + t * self.rows
-                vec.dots(1, self.outer + s * ld, ld, self.outer + t * ld, &shared)
+                other = loadings + t * padded(rank)
+                vec.dots(1, outer + s * ld, ld, outer + t * ld, &shared)
                 if self.is_diagonal:
                     # Near a leverage of 1, the difference below would lose its digits.
                     own = 0
@@ -278,8 +306,23 @@ cdef class Corrector:
                 shared_trace += shared
             moments[0] += own_trace
             moments[1] += own_trace * own_trace - shared_trace * shared_trace
-            vec.cross(1, self.outer, size, self.outer, size, True, moments + 4)
+            memcpy(self.waiting + self.blocks[b] * self.ld * WAITING + self.n_waiting * size,
+                   self.outer + self.blocks[b] * self.ld, size * sizeof(double))
             moments += 4 + size * size
+        self.n_waiting += 1
+        if self.n_waiting == WAITING:
+            self.add_waiting()
+
+    cdef void add_waiting(self) noexcept nogil:
+        cdef int64_t b, size
+        cdef double* moments = self.moments
+        cdef const double* rows
+        for b in range(self.n_blocks):
+            size = between_size(self.blocks[b + 1] - self.blocks[b], self.ld)
+            rows = self.waiting + self.blocks[b] * self.ld * WAITING
+            vec.cross(self.n_waiting, rows, size, rows, size, True, moments + 4)
+            moments += 4 + size * size
+        self.n_waiting = 0
 
     cdef void run(self, Tile tile, const Model* model, const Point* point, int64_t first,
                   int64_t last, double* by_cluster_out, double* terms_out) noexcept nogil:
@@ -304,6 +347,7 @@ cdef class Corrector:
                 squares = -dot(rank, self.along, self.along)
                 self.inflate(rank, self.along)
                 vec.combine(rank, self.along, 1, self.z, ld, score)
+                self.find_outer(rank)
                 if terms_out == NULL:
                     self.add_moments(rank)
                 else:
@@ -319,6 +363,7 @@ cdef class Corrector:
                     by_cluster_out[n + 1] = squares + dot(rank, self.along, self.along)
                     by_cluster_out += n + 2
             vec.cross(tile.last - tile.first, tile.scores, ld, tile.scores, ld, True, self.meat)
+        self.add_waiting()
 
     cdef double left_out_squares(self, Tile tile, const Model* model,
                                  const Point* point) noexcept nogil:

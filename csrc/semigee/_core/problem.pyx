@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from .arena cimport allow_interrupt, require
 from .columns cimport Columns, add_coded, gather_uncoded, uncoded, write_rows
@@ -104,10 +104,9 @@ cdef class Problem:
         cdef int64_t count = loadings.shape[1], lk = padded(count)
         require(loadings.shape[0] == n and count > 0, "a row of loadings for each column")
         require(0 <= first <= last <= self.model.whitening.n_clusters, "a run of clusters")
-        cdef int64_t height, most = padded(max(TILE, self.model.whitening.max_size))
+        cdef int64_t most = padded(max(TILE, self.model.whitening.max_size))
         cdef double* padded_loadings = tile.arena.doubles(n + 1, lk)
         cdef double* shares = padded_loadings + n * lk
-        cdef double* transposed = tile.arena.doubles(n, most)
         cdef double* products = tile.arena.doubles(most, lk)
         cdef double* row
         cdef double spent = 0
@@ -121,12 +120,7 @@ cdef class Problem:
             while tile.advance(last):
                 allow_interrupt(&spent, 0.5 * tile.n_rows * ld * lk)
                 tile.whiten_all(tile.a, ld)
-                height = padded(tile.n_rows)
-                for j in range(height):
-                    for k in range(n):
-                        transposed[k * height + j] = tile.a[j * ld + k] if j < tile.n_rows else 0
-                memset(products, 0, height * lk * sizeof(double))
-                vec.cross(n, transposed, height, padded_loadings, lk, False, products)
+                vec.multiply(tile.n_rows, n, tile.a, ld, padded_loadings, lk, products)
                 for i in range(tile.first, tile.last):
                     for j in range(offset_in_tile(tile, i), offset_in_tile(tile, i + 1)):
                         row = products + j * lk

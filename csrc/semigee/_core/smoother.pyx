@@ -9,18 +9,21 @@ or lost most of its weight, so powers stay below 2^6 and rounding errors do not 
 import numpy as np
 
 from libc.float cimport DBL_MIN
-from libc.math cimport NAN, fabs
-from libc.stdint cimport int64_t
+from libc.math cimport NAN, fabs, isnan
+from libc.stdint cimport int64_t, uint8_t
 from libc.string cimport memcpy, memset
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .kernel cimport (
     BIWEIGHT, EPANECHNIKOV, GAUSSIAN, TRIANGULAR_KERNEL, Kernel, kernel_weight, read_kernel,
 )
-from .linalg cimport add_scaled, cholesky, solve_lower, solve_upper
+from .linalg cimport add_scaled, cholesky, mirror, solve_lower, solve_upper
+from .vector cimport LANES, padded, sg_window, vec
 
 cdef enum:
     POWERS = 8
+    # Points whose levels are found at once.
+    BLOCK = 128
 
 # A pivot this small against the window's unweighted sums has lost too many digits to trust.
 cdef double THIN = 1e-5
@@ -120,8 +123,31 @@ cdef inline void add_moments(Kernel kernel, int side, const double* sums, double
     moments[0], moments[stride], moments[2 * stride] = s0, s1, s2
 
 
+cdef inline int64_t n_groups(const Rows* rows) noexcept nogil:
+    """The first lane of a pack has the weight."""
+    return (rows.n_right + LANES - 2) // (LANES - 1)
+
+
+cdef const double* new_packs(Arena arena, const Rows* rows) except NULL:
+    cdef double* packs = arena.doubles(n_groups(rows) * rows.n, LANES)
+    cdef double* pack
+    cdef int64_t j, c, k
+    with nogil:
+        for k in range(n_groups(rows)):
+            for j in range(rows.n):
+                pack = packs + (k * rows.n + j) * LANES
+                pack[0] = rows.weights[j] if rows.weights != NULL else 1
+                for c in range(min(LANES - 1, rows.n_right - k * (LANES - 1))):
+                    pack[1 + c] = pack[0] * rows.right[j * rows.n_right + k * (LANES - 1) + c]
+    return packs
+
+
 cdef class Smoother:
-    """Local fits of each column of `right` on `by` (None: a constant), rows sorted by `t`."""
+    """Local fits of each column of `right` on `by` (None: a constant), rows sorted by `t`.
+
+    It has its own window, so that each thread needs one. `rescaled` gives another without a copy
+    of the rows. Plain local lines under a smooth kernel take their responses in vector lanes.
+    """
 
     cdef Arena arena
     cdef Rows rows
@@ -133,9 +159,14 @@ cdef class Smoother:
     cdef double* sizes      # the unweighted sums of w x_a^2
     cdef double* normal
     cdef double* work
+    cdef tuple given
+    cdef const double* packs   # NULL, or for each group of responses a pack for each row
+    cdef object packs_owner
+    cdef sg_window* lane_windows
+    cdef double* lines
 
     def __cinit__(self, t not None, by, right not None, weights, double bandwidth,
-                  str kernel not None, int degree):
+                  str kernel not None, int degree, Smoother other=None):
         cdef Rows* rows = &self.rows
         cdef int64_t q = 1 if by is None else by.shape[1]
         self.arena, self.kernel = Arena(), read_kernel(kernel)
@@ -156,6 +187,16 @@ cdef class Smoother:
         self.windows[1].sums = self.arena.doubles(rows.n_channels, POWERS)
         self.moments, self.sizes = self.arena.doubles(3, rows.n_channels), self.arena.doubles(q)
         self.normal, self.work = self.arena.doubles(2 * q, 2 * q), self.arena.doubles(2 * q)
+        self.given = t, by, right, weights, kernel, degree
+        if by is None and degree == 1 and self.n_sides == 1:
+            self.lane_windows = <sg_window*> self.arena.allocate(n_groups(rows), sizeof(sg_window))
+            self.lines = self.arena.doubles(BLOCK, LANES)
+            require(other is None or other.given[2] is right, "the same rows")
+            self.packs_owner = self.arena if other is None else other.packs_owner
+            self.packs = new_packs(self.arena, rows) if other is None else other.packs
+
+    def rescaled(self, double bandwidth):
+        return Smoother(*self.given[:4], bandwidth, *self.given[4:], self)
 
     cdef void slide(self, double at) noexcept nogil:
         """Moves the window (for the triangle, its two halves) to `at`."""
@@ -221,24 +262,10 @@ cdef class Smoother:
                     add_scaled(n, weight, self.rows.channels, self.moments + k * n)
                     weight *= u
 
-    cdef bint solve_line(self, double* out) noexcept nogil:
-        """`solve` for one regressor and degree 1, in closed form."""
-        cdef int64_t r, n = self.rows.n_channels
-        cdef const double* m = self.moments
-        cdef double determinant = m[0] * m[2 * n] - m[n] * m[n], floor = THIN * self.sizes[0]
-        if not (m[0] > floor and determinant > floor * m[0]):
-            return False
-        determinant = 1 / determinant
-        for r in range(1, n):
-            out[r - 1] = (m[2 * n] * m[r] - m[n] * m[n + r]) * determinant
-        return True
-
     cdef bint solve(self, double* out) noexcept nogil:
         """Writes the local levels (regressors x responses), unless the window is too thin."""
         cdef int64_t a, b, i, j, r, c = 0, q = self.rows.n_by, n = self.rows.n_channels
         cdef int64_t d = q * (self.degree + 1), n_right = self.rows.n_right
-        if d == 2 and q == 1:
-            return self.solve_line(out)
         for a in range(q):
             for b in range(a, q):
                 for i in range(self.degree + 1):
@@ -260,13 +287,91 @@ cdef class Smoother:
                 out[a * n_right + r] = self.work[a]
         return True
 
+    cdef void rewind(self) noexcept nogil:
+        cdef int64_t k
+        self.centre, self.windows[0].low = NAN, 0
+        for k in range(n_groups(&self.rows) if self.packs else 0):
+            self.lane_windows[k].centre, self.lane_windows[k].low = NAN, 0
+
+    cdef void fit_block(self, int64_t n, const double* at, double* out) noexcept nogil:
+        """The levels at the next points, at most BLOCK of them."""
+        cdef const Rows* rows = &self.rows
+        cdef int64_t c, g, k, count, size = rows.n_by * rows.n_right
+        cdef int power = 2 if self.kernel == BIWEIGHT else self.kernel == EPANECHNIKOV
+        for k in range(n_groups(rows) if self.packs else 0):
+            vec.local_lines(n, at, rows.n, rows.t, self.packs + k * rows.n * LANES, self.bandwidth,
+                            power, THIN, self.lane_windows + k, self.lines)
+            count = min(LANES - 1, size - k * (LANES - 1))
+            for g in range(n):
+                for c in range(LANES - 1):
+                    if c < count:
+                        out[g * size + k * (LANES - 1) + c] = self.lines[g * LANES + 1 + c]
+        for g in range(0 if self.packs else n):
+            if g and at[g] == at[g - 1]:
+                memcpy(out + g * size, out + (g - 1) * size, size * sizeof(double))
+                continue
+            self.slide(at[g])
+            self.weigh(at[g])
+            self.solve_or_mark(out + g * size)
+
+    cdef inline void solve_or_mark(self, double* out) noexcept nogil:
+        cdef int64_t c
+        for c in range(0 if self.solve(out) else self.rows.n_by * self.rows.n_right):
+            out[c] = NAN
+
+    def profiled_products(self, const double[::1] at not None, const double[:, ::1] by not None,
+                          const double[:, ::1] right not None, const double[::1] root not None,
+                          const uint8_t[::1] sets not None, double[:, ::1] profiled not None):
+        """The cross-products of `root` times (`right` less its local fit), at sorted points, for
+        those whose set is 0 and those whose set is 1. Others do not count.
+
+        `profiled` has those values from an earlier call, which stay where a window is thin.
+        """
+        cdef int64_t a, c, g, j, count, n = at.shape[0], q = self.rows.n_by, r = self.rows.n_right
+        cdef int64_t ld = padded(r)
+        cdef int64_t[3] filled
+        cdef Arena arena = Arena()
+        cdef double* levels = arena.doubles(BLOCK, q * r)
+        cdef double* tiles = arena.doubles(3 * BLOCK, ld)
+        cdef double* row
+        cdef double* kept
+        cdef double value, spent = 0
+        require(by.shape[0] == right.shape[0] == profiled.shape[0] == n, "values at each point")
+        require(root.shape[0] == sets.shape[0] == n, "a weight and a set for each point")
+        require(by.shape[1] == q and right.shape[1] == profiled.shape[1] == r, "whole rows")
+        result = np.zeros((2, ld, ld))
+        cdef double[:, :, ::1] out = result
+        with nogil:
+            self.rewind()
+            for j in range((n + BLOCK - 1) // BLOCK):
+                count, filled[0], filled[1], filled[2] = min(BLOCK, n - j * BLOCK), 0, 0, 0
+                allow_interrupt(&spent, 50.0 * BLOCK * self.rows.n_channels)
+                self.fit_block(count, &at[j * BLOCK], levels)
+                for g in range(j * BLOCK, j * BLOCK + count):
+                    a, kept = min(sets[g], 2), &profiled[g, 0]
+                    row, filled[a] = tiles + (a * BLOCK + filled[a]) * ld, filled[a] + 1
+                    if isnan(levels[g % BLOCK * q * r]):
+                        memcpy(row, kept, r * sizeof(double))
+                        continue
+                    for c in range(r):
+                        value = right[g, c] - by[g, 0] * levels[g % BLOCK * q * r + c]
+                        for a in range(1, q):
+                            value -= by[g, a] * levels[(g % BLOCK * q + a) * r + c]
+                        row[c] = kept[c] = value * root[g]
+                for a in range(2):
+                    vec.cross(filled[a], tiles + a * BLOCK * ld, ld, tiles + a * BLOCK * ld, ld,
+                              True, &out[a, 0, 0])
+            for a in range(2):
+                mirror(r, &out[a, 0, 0], ld)
+        return result[:, :r, :r]
+
     def levels(self, const double[::1] at not None, tuple clusters=None):
         """The local levels at sorted points (points x regressors x responses); NaN if too thin.
 
         With `clusters` = (each point's cluster, starts, the clusters' rows), the fit at a point
         leaves that cluster out.
         """
-        cdef int64_t g, c, n = at.shape[0], size = self.rows.n_by * self.rows.n_right
+        cdef int64_t g, c, size, n = at.shape[0]
         cdef Arena arena = Arena()
         cdef const int64_t* cluster = NULL
         cdef const int64_t* members = NULL
@@ -282,24 +387,18 @@ cdef class Smoother:
         cdef bint ordered = True
         cdef double spent = 0
         with nogil:
-            self.centre = NAN
-            self.windows[0].low = 0
-            for g in range(n):
-                if g and cluster == NULL and at[g] == at[g - 1]:
-                    memcpy(&out[g, 0, 0], &out[g - 1, 0, 0], size * sizeof(double))
-                    continue
-                ordered &= g == 0 or at[g] >= at[g - 1]
-                allow_interrupt(&spent, 50.0 * self.rows.n_channels)
+            self.rewind()
+            for g in range(1, n):
+                ordered &= at[g] >= at[g - 1]
+            for g in range((n + BLOCK - 1) // BLOCK if cluster == NULL else 0):
+                allow_interrupt(&spent, 50.0 * BLOCK * self.rows.n_channels)
+                self.fit_block(min(BLOCK, n - g * BLOCK), &at[g * BLOCK], &out[g * BLOCK, 0, 0])
+            for g in range(0 if cluster == NULL else n):
+                c, size = cluster[g], starts[cluster[g] + 1] - starts[cluster[g]]
+                allow_interrupt(&spent, (50.0 + 4 * size) * self.rows.n_channels)
                 self.slide(at[g])
                 self.weigh(at[g])
-                if cluster != NULL:
-                    c = cluster[g]
-                    allow_interrupt(
-                        &spent, 4.0 * self.rows.n_channels * (starts[c + 1] - starts[c])
-                    )
-                    self.leave_out(members + starts[c], starts[c + 1] - starts[c], at[g])
-                if not self.solve(&out[g, 0, 0]):
-                    for c in range(size):
-                        (&out[g, 0, 0])[c] = NAN
+                self.leave_out(members + starts[c], size, at[g])
+                self.solve_or_mark(&out[g, 0, 0])
         require(ordered, "sorted points")
         return result

@@ -6,6 +6,10 @@ cdef extern from "kernels.h" nogil:
         LANES "SG_LANES"
         STRIP "SG_STRIP"
 
+    ctypedef struct sg_window:
+        double centre
+        int64_t low
+
     ctypedef struct sg_kernels:
         void (*cross)(
             int64_t, const double*, int64_t, const double*, int64_t, int, double*
@@ -29,6 +33,7 @@ cdef extern from "kernels.h" nogil:
             int64_t, const double*, const int64_t*, const double*, const double*, const double*,
             const int64_t*, double*, int64_t,
         ) noexcept nogil
+        void (*divide)(int64_t, const double*, const double*, double*) noexcept nogil
         void (*exp)(int64_t, double*) noexcept nogil
         void (*filter)(
             int64_t, const double*, const double*, const double*, const double*, double*
@@ -55,6 +60,10 @@ cdef extern from "kernels.h" nogil:
         void (*tail_sums)(
             int64_t, const int64_t*, const double*, const double*, const double*, const double*,
             double, double*, double*,
+        ) noexcept nogil
+        void (*local_lines)(
+            int64_t, const double*, int64_t, const double*, const double*, double, int, double,
+            sg_window*, double*,
         ) noexcept nogil
         void (*sparse_rows)(
             int64_t, const int64_t*, const int64_t*, const double*, const double*, double*

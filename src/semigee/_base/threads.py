@@ -93,10 +93,12 @@ class _OneBlasThread:
 ONE_BLAS_THREAD = _OneBlasThread()
 
 
-def blas_for(width: int) -> contextlib.AbstractContextManager[None]:
-    """For algebra on matrices of this size. NumPy and SciPy each bring a BLAS, whose idle threads
-    spin against each other's and ours, so that threads pay only for very large matrices."""
-    return ONE_BLAS_THREAD if 48 < width < 1500 else contextlib.nullcontext()
+def blas_for(width: int, rows: int = 0) -> contextlib.AbstractContextManager[None]:
+    """For algebra on matrices of this size, between passes over this many rows. NumPy and SciPy
+    each bring a BLAS, whose idle threads spin against each other's and ours, so that threads pay
+    only for very large matrices."""
+    is_held = (width > 48 or rows >= THREADED_ROWS) and width < 1500
+    return ONE_BLAS_THREAD if is_held else contextlib.nullcontext()
 
 
 def in_order(

@@ -1,4 +1,4 @@
-from .._base.types import Floats, Indices
+from .._base.types import Array, Floats, Indices
 
 class Smoother:
     def __init__(
@@ -12,3 +12,7 @@ class Smoother:
         degree: int,
     ) -> None: ...
     def levels(self, at: Floats, clusters: tuple[Indices, ...] | None = None) -> Floats: ...
+    def rescaled(self, bandwidth: float) -> Smoother: ...
+    def profiled_products(
+        self, at: Floats, by: Floats, right: Floats, root: Floats, sets: Array, profiled: Floats
+    ) -> Floats: ...

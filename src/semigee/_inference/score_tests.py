@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from semigee._base.errors import CollinearityError, DataError, OptionError
-from semigee._base.threads import slices
+from semigee._base.threads import blas_for, slices
 from semigee._base.types import Floats, Indices
 from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._data.clustered.rows import Rows
@@ -78,11 +78,12 @@ def smooth_tests(model: FittedModel, variance: VarianceType, method: str) -> Smo
     if key not in model.tests:
         if terms:
             model.data.require_rows("This test of the smooths")
-        model.tests[key] = {
-            (term.name, null): result
-            for term in terms
-            for null, result in _term_tests(model, term, variance, method)
-        }
+        with blas_for(model.basis.width, model.data.facts.n_rows):
+            model.tests[key] = {
+                (term.name, null): result
+                for term in terms
+                for null, result in _term_tests(model, term, variance, method)
+            }
     return model.tests[key]
 
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from semigee._base.threads import by_block
 from semigee._base.types import Floats
+from semigee._core.splines import totals
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
@@ -165,3 +167,11 @@ class Block(ABC):
     def describe(self) -> str:
         """A few words for the summary."""
         return f"{len(self.interior)} knot{'s' * (len(self.interior) != 1)}"
+
+
+def column_totals(parts: tuple[Any, ...], threads: int | None) -> Floats:
+    """The sum of each column over a block's rows, unweighted by a numeric `by`."""
+    shape, x, by, level, _ = parts
+    own = shape, x, None if level < 0 else by, level, 1.0
+    first, *rest = by_block(lambda block: totals(own, block.start, block.stop), len(x), threads)
+    return sum(rest, first)

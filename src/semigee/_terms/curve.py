@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from semigee._base.threads import by_block
 from semigee._base.types import Floats
-from semigee._core.splines import Spline, totals
+from semigee._core.splines import Spline
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
-from semigee._terms.block import Block
+from semigee._terms.block import Block, column_totals
 from semigee._terms.knots import follows_covariate, spline_columns
 
 # On knots that follow the covariate, each difference is divided by this power of its largest
@@ -125,7 +124,4 @@ class Curve(Block):
 
 def _totals(rows: Rows, curve: Curve, threads: int | None) -> Floats:
     """The sum of each B-spline over the curve's rows. They add up to the number of rows."""
-    _, x, by, level, _ = curve.parts(rows)
-    parts = (Spline(curve.knots, curve.degree), x, None if level < 0 else by, level, 1.0)
-    first, *rest = by_block(lambda block: totals(parts, block.start, block.stop), len(x), threads)
-    return sum(rest, first)
+    return column_totals((Spline(curve.knots, curve.degree), *curve.parts(rows)[1:]), threads)

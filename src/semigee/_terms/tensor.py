@@ -15,11 +15,11 @@ from scipy.linalg import null_space, qr
 from semigee._base.errors import CollinearityError, OptionError
 from semigee._base.types import Floats
 from semigee._core.columns import Columns
-from semigee._core.splines import Spline, totals
+from semigee._core.splines import Spline
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
-from semigee._terms.block import Block, BlockSpec, Knots
+from semigee._terms.block import Block, BlockSpec, Knots, column_totals
 from semigee._terms.curve import RANK_SHARE
 from semigee._terms.knots import SortedCovariates, SortedValues, full_knots, supported_knots
 
@@ -263,7 +263,7 @@ class Tensor(Block):
             if self.spec.term.options.center == "integral":
                 sums = functools.reduce(np.kron, map(_integrals, self.margins))
             else:
-                sums = data.total(_totals, whole)
+                sums = data.total(_totals, whole, threads)
             self.means.append(sums / sums.sum())
         return self.means[0][self.spec.anchored :] * self.spec.by_scale
 
@@ -319,10 +319,8 @@ def _integrals(margin: Margin) -> Floats:
     ) @ margin.combinations
 
 
-def _totals(rows: Rows, block: Tensor) -> Floats:
-    """The sum of each column over the block's rows, unweighted by a numeric `by`."""
-    product, x, by, level, _ = block.parts(rows)
-    return totals((product, x, None if level < 0 else by, level, 1.0), 0, len(x))
+def _totals(rows: Rows, block: Tensor, threads: int | None = 1) -> Floats:
+    return column_totals(block.parts(rows), threads)
 
 
 def margin_means(data: Dataset, term: SmoothTerm, margin: Margin) -> Floats:

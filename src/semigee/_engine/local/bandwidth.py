@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from semigee._base.options import Settings, choice, real
-from semigee._base.threads import with_progress
+from semigee._base.threads import in_order, threads_for, with_progress
 from semigee._base.types import Floats, Mask, indices
 from semigee._engine.choosing import Trace, fold_count, fold_labels, parabola_minimum
 from semigee._engine.local.plug_in import plug_in_bandwidth
@@ -91,41 +92,55 @@ def _cross_validation(
     right = np.column_stack([z, problem.y])
     points = problem.t[order]
     by = problem.by[order]
-    sorted_right = right[order]
+    sorted_right = right.take(order, axis=0)
     root = np.ones(len(order)) if problem.weights is None else np.sqrt(problem.weights[order])
     cluster = layout.cluster_of_row()[order]
     n_folds = fold_count(settings.folds or FOLDS, layout.n_clusters)
-    fold = (
-        None if n_folds is None else fold_labels(layout.n_clusters, n_folds, settings.seed)[cluster]
-    )
-    scores = np.zeros(len(candidates))
     counted = in_bulk(points)
+    unsmoothed = sorted_right * root[:, None]
 
-    def residuals(h: float, previous: Floats, **how: Any) -> Floats:
-        levels = problem.at_bandwidth(h).running_sums(right, points, **how)
-        profiled = (sorted_right - np.einsum("nq,nqr->nr", by, levels)) * root[:, None]
-        return np.where(np.isnan(profiled), previous, profiled)
+    def left_out_products() -> Iterator[Floats]:
+        members = (cluster, layout.starts, indices(np.argsort(order)))
+        both = np.array([unsmoothed, unsmoothed])
+        for h in candidates:
+            for own, clusters in zip(both, (None, members)):
+                levels = problem.at_bandwidth(h).running_sums(right, points, clusters)
+                profiled = (sorted_right - np.einsum("nq,nqr->nr", by, levels)) * root[:, None]
+                np.copyto(own, profiled, where=~np.isnan(profiled))
+            yield both[:, counted].transpose(0, 2, 1) @ both[:, counted]
+
+    def fold_products(is_held: Mask) -> Floats:
+        smoother = problem.smoother(right, order[~is_held])
+        sets = np.where(counted, is_held, 2).astype(np.uint8)
+        profiled = unsmoothed.copy()
+        return np.array(
+            [
+                smoother.rescaled(h).profiled_products(
+                    points, by, sorted_right, root, sets, profiled
+                )
+                for h in candidates
+            ]
+        )
 
     def error(training: Floats, held_out: Floats) -> float:
-        gram = training.T @ training
-        beta = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-12)[0]
-        return float(np.square(held_out[:, -1] - held_out[:, :-1] @ beta).sum())
+        """From the cross-products of each."""
+        beta = np.linalg.lstsq(training[:-1, :-1], training[:-1, -1], 1e-12)[0]
+        weights = np.append(-beta, 1)
+        return float(weights @ held_out @ weights)
 
-    folds = range(n_folds or 1)
-    for held in with_progress(folds, "bandwidth", len(folds), settings.progress):
-        inside = outside = sorted_right * root[:, None]
-        for k, h in enumerate(candidates):
-            if fold is None:
-                members = (cluster, layout.starts, indices(np.argsort(order)))
-                inside = residuals(h, inside)
-                outside = residuals(h, outside, clusters=members)
-                scores[k] = error(inside[counted], outside[counted])
-            else:
-                inside = residuals(h, inside, rows=order[fold != held])
-                scores[k] += error(
-                    inside[counted & (fold != held)], inside[counted & (fold == held)]
-                )
-    return scores / counted.sum()
+    if n_folds is None:
+        products = with_progress(
+            left_out_products(), "bandwidth", len(candidates), settings.progress
+        )
+        return np.array([error(*each) for each in products]) / counted.sum()
+    fold = fold_labels(layout.n_clusters, n_folds, settings.seed)[cluster]
+    done = in_order(
+        lambda held: fold_products(fold == held),
+        range(n_folds),
+        threads_for(len(points), settings.threads),
+    )
+    folds = with_progress(done, "bandwidth", n_folds, settings.progress)
+    return np.sum([[error(*each) for each in own] for own in folds], axis=0) / counted.sum()
 
 
 def _empirical_error(problem: LocalProblem, candidates: Floats) -> Floats:

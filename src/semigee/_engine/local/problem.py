@@ -231,20 +231,20 @@ class LocalProblem:
         levels[thin] = Interpolation.of(nodes, points[thin])(-fit.derivative[:, : self.by.shape[1]])
         return levels, int((fit.widths > self.window.bandwidth).sum())
 
-    def running_sums(
-        self, right: Floats, points: Floats, rows: Indices | None = None, clusters: Any = None
-    ) -> Floats:
-        """At sorted points, from the sorted `rows` (by default all). NaN where a window is thin."""
-        rows = self.order if rows is None else rows
-        constant = clusters is None and self.by.shape[1] == 1 and (self.by == 1).all()
+    def smoother(self, right: Floats, rows: Indices, may_be_constant: bool = True) -> Smoother:
+        """Of the columns of `right`, from these sorted rows."""
+        constant = may_be_constant and self.by.shape[1] == 1 and (self.by == 1).all()
         by = None if constant else self.by.take(rows, axis=0)
         weights = None if self.weights is None else self.weights[rows]
-        t = self.t[rows]
-        right = right.take(rows, axis=0)
+        return Smoother(self.t[rows], by, right.take(rows, axis=0), weights, *self.window)
+
+    def running_sums(self, right: Floats, points: Floats, clusters: Any = None) -> Floats:
+        """At sorted points. NaN where a window is thin."""
+        smoother = self.smoother(right, self.order, clusters is None)
 
         def levels(part: slice) -> Floats:
             own = None if clusters is None else (clusters[0][part], *clusters[1:])
-            return Smoother(t, by, right, weights, *self.window).levels(points[part], own)
+            return smoother.rescaled(self.window.bandwidth).levels(points[part], own)
 
         # The split depends on the data alone, so that threads do not change the bits.
         parts = slices(len(points), max(-(-len(points) // 4), 50_000)) or [slice(0, 0)]

@@ -111,6 +111,8 @@ class Chooser:
         self.n_absorbed = pilot.equations.effects.rank if pilot.equations.effects else 0
         self.traces: dict[str, Trace] = {}
         self.rivals: dict[str, list[Alternative]] = {}
+        # After one scoring step from the pilot, if penalties were chosen.
+        self.coefficients: Floats | None = None
 
     @cached_property
     def folds(self) -> CrossValidation:
@@ -234,6 +236,7 @@ class Chooser:
             raise explain_singularity(self.working.pilot.data, basis, penalty)
         edf = float(np.sum(inverse(sums.information + penalty) * sums.information))
         self.basis = replace(basis, penalties=weights, edf=edf)
+        self.coefficients = self.working.coefficients(sums, penalty)
         for name in by_reml:
             self.rivals[name] = [] if name in held else self._penalty_rivals(name, sums)
 

@@ -10,6 +10,7 @@ from semigee._base.capabilities import KERNEL, require_compatible
 from semigee._base.errors import OptionError
 from semigee._base.families import Family, MeanVariance, read_family
 from semigee._base.options import Settings, choice, flag, known_keywords
+from semigee._base.threads import blas_for
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.columns.table import Table
 from semigee._data.formula.parser import parse
@@ -47,10 +48,11 @@ def _fit(
     data = Dataset(rows)
     terms = reader.encoders[0].terms
     require_clusters(data)
-    design = KernelDesign.of(data, terms, settings.threads)
-    if isinstance(bandwidth, str) and bandwidth == "auto":
-        design = replace(design, scale=LogScale.suiting(design.points(rows)))
-    kernel = fit_kernel(Profile(design, data, family, settings), spec, bandwidth, undersmooth)
+    with blas_for(len(terms.names), len(rows)):
+        design = KernelDesign.of(data, terms, settings.threads)
+        if isinstance(bandwidth, str) and bandwidth == "auto":
+            design = replace(design, scale=LogScale.suiting(design.points(rows)))
+        kernel = fit_kernel(Profile(design, data, family, settings), spec, bandwidth, undersmooth)
     model = KernelModel(
         title=title,
         reader=reader,

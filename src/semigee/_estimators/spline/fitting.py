@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semigee._base.capabilities import SMOOTH_VARIANCE, VISIT_VARIANCE, require_compatible
+from semigee._base.threads import blas_for
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
@@ -56,14 +57,15 @@ def spline_model(
         )
         weighted = weighted.derive(Rows.reweighted, 1 / function(rows))
         spec = replace(spec, unit_scale=True)
-    found = fit_splines(
-        weighted,
-        spec,
-        basis,
-        covariates,
-        None if start is None else partial(starting_values, start),
-    )
-    sandwich = sandwich_for(spec, found.solution)
+    with blas_for(basis.width, data.facts.n_rows):
+        found = fit_splines(
+            weighted,
+            spec,
+            basis,
+            covariates,
+            None if start is None else partial(starting_values, start),
+        )
+        sandwich = sandwich_for(spec, found.solution)
     return SplineModel(
         title=SPLINE_TITLE,
         reader=reader,

@@ -11,7 +11,15 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import DataError, InferenceWarning, SemigeeError, warn
 from semigee._base.options import Settings
-from semigee._base.threads import ONE_BLAS_THREAD, TASK_OPERATIONS, in_order, slices, with_progress
+from semigee._base.threads import (
+    ONE_BLAS_THREAD,
+    TASK_OPERATIONS,
+    fork_join,
+    in_order,
+    slices,
+    threads_for,
+    with_progress,
+)
 from semigee._base.types import Floats, Indices
 from semigee._core.accumulate import chunk_sums
 from semigee._core.batch import refit_draws
@@ -32,9 +40,13 @@ CLUSTER_SUM_DOUBLES = 1 << 25
 COUNT_DOUBLES = 1 << 19
 
 
+def _unsorted_draw(n_clusters: int, seed: int, replicate: int) -> Indices:
+    return np.random.default_rng([seed, replicate]).integers(n_clusters, size=n_clusters)
+
+
 def draw(n_clusters: int, seed: int, replicate: int) -> Indices:
     """The clusters of one bootstrap sample."""
-    return np.sort(np.random.default_rng([seed, replicate]).integers(n_clusters, size=n_clusters))
+    return np.sort(_unsorted_draw(n_clusters, seed, replicate))
 
 
 def _check_size(count: int, width: int) -> None:
@@ -121,6 +133,8 @@ def _refitted_from_sums(method: str, solution: Solution, settings: Settings) -> 
     facts = solution.data.facts
     n = facts.n_clusters
     count, clusters = _samples(method, n, settings)
+    if method == "bootstrap":
+        clusters = partial(_unsorted_draw, n, settings.seed)
     _check_size(count, solution.basis.width)
     problem = solution.posed.problem(solution.data.rows())
     own = resampling_settings(settings, method)
@@ -138,18 +152,27 @@ def _refitted_from_sums(method: str, solution: Solution, settings: Settings) -> 
         )
 
     point = solver().current()
-    runs = [np.arange(part.start, part.stop + 1, dtype=np.int64) for part in slices(n, 256)]
-    # About two thirds of the entries are zero in every cluster.
-    parts = [chunk_sums(problem, point, run) for run in runs]
-    used = np.flatnonzero(np.any([part.any(axis=0) for part in parts], axis=0))
-    by_cluster = np.concatenate([part.take(used, axis=1) for part in parts])
+
+    def sums_of(part: slice) -> Floats:
+        return chunk_sums(problem, point, np.arange(part.start, part.stop + 1, dtype=np.int64))
+
+    def nonzero_sums(part: slice) -> tuple[Indices, Floats]:
+        """About two thirds of the entries are zero in every cluster."""
+        sums = sums_of(part)
+        used = np.flatnonzero(sums.any(axis=0))
+        return used, sums.take(used, axis=1)
+
+    runs = slices(n, 256)
+    parts = fork_join(nonzero_sums, runs, threads_for(facts.n_rows, settings.threads))
+    n_sums = sums_of(slice(0, 1)).shape[1]
 
     def run(part: slice) -> Floats:
-        counts = np.array(
-            [np.bincount(clusters(k), minlength=n) for k in range(part.start, part.stop)], float
-        )
-        sums = np.zeros((len(counts), parts[0].shape[1]))
-        sums[:, used] = counts @ by_cluster
+        counts = np.empty((part.stop - part.start, n))
+        for own, k in zip(counts, range(part.start, part.stop)):
+            own[:] = np.bincount(clusters(k), minlength=n)
+        sums = np.zeros((len(counts), n_sums))
+        for some, (used, by_cluster) in zip(runs, parts):
+            sums[:, used] += counts[:, some] @ by_cluster
         found = np.full((len(sums), solution.basis.width), np.nan)
         for k, each in enumerate(sums):
             one = solver()

@@ -6,6 +6,7 @@ import contextlib
 from typing import Any
 
 from semigee._base.errors import UnsupportedError
+from semigee._base.threads import blas_for
 from semigee._inference.criteria import criteria
 from semigee._inference.score_tests import default_method, label_of, smooth_tests
 from semigee._inference.variance.types import VarianceType
@@ -88,7 +89,9 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing, Exporting):
         return Fit(self._model.staying)
 
     def _summary(self, variance: VarianceType, alpha: float) -> Summary:
-        return summarize(self._model, variance, alpha)
+        model = self._model
+        with blas_for(model.basis.width, model.data.facts.n_rows):
+            return summarize(model, variance, alpha)
 
     def _footer(self, variance: VarianceType) -> dict[str, Any]:
         facts: dict[str, Any] = {f"edf of {name}": f"{edf:.1f}" for name, edf in self.edf.items()}
