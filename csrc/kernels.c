@@ -153,29 +153,49 @@ static void multiply(int64_t n, int64_t k, const double *a, int64_t lda, const d
         product_rows(0, k, a + i * lda, lda, 1, b, ldb, 0, out + i * ldb);
 }
 
-INLINE void combine_block(int width, int64_t n, const double *weight, int64_t stride,
+INLINE void combine_block(int fours, int64_t n, const double *weight, int64_t stride,
                           const double *a, int64_t ld, double *out) {
-    v4 sum[4];
-    for (int k = 0; k < width; k++) sum[k] = splat(0.0);
-    for (int64_t j = 0; j < n; j++)
+    const int width = 4 * fours / WIDE, end = WIDE * width, has_rest = end < 4 * fours;
+    wide sum[6];
+    v4 rest = splat(0);
+    for (int k = 0; k < width; k++) sum[k] = splat_wide(0);
+    for (int64_t j = 0; j < n; j++, a += ld) {
         for (int k = 0; k < width; k++)
-            sum[k] = madd(splat(weight[j * stride]), load(a + j * ld + 4 * k), sum[k]);
-    for (int k = 0; k < width; k++) store(out + 4 * k, sum[k]);
+            sum[k] = madd_wide(splat_wide(weight[j * stride]), load_wide(a + WIDE * k), sum[k]);
+        if (has_rest) rest = madd(splat(weight[j * stride]), load(a + end), rest);
+    }
+    for (int k = 0; k < width; k++) store_wide(out + WIDE * k, sum[k]);
+    if (has_rest) store(out + end, rest);
 }
 
+/* Each column's sum waits on its own additions, so a block takes as many columns as it can. */
 static void combine(int64_t n, const double *weight, int64_t stride, const double *a, int64_t ld,
                     double *out) {
-    int64_t c = 0;
-    for (; c + 16 <= ld; c += 16) combine_block(4, n, weight, stride, a + c, ld, out + c);
-    for (; c < ld; c += 4) combine_block(1, n, weight, stride, a + c, ld, out + c);
+    int64_t left = ld / 4;
+    for (; WIDE == 8 && left >= 10; left -= 10, a += 40, out += 40)
+        combine_block(WIDE == 8 ? 10 : 1, n, weight, stride, a, ld, out);
+    for (; left >= 6; left -= 6, a += 24, out += 24) combine_block(6, n, weight, stride, a, ld, out);
+    switch (left) {
+    case 5: combine_block(5, n, weight, stride, a, ld, out); break;
+    case 4: combine_block(4, n, weight, stride, a, ld, out); break;
+    case 3: combine_block(3, n, weight, stride, a, ld, out); break;
+    case 2: combine_block(2, n, weight, stride, a, ld, out); break;
+    case 1: combine_block(1, n, weight, stride, a, ld, out);
+    }
+}
+
+INLINE void dot_rows(int count, const double *a, int64_t ld, const double *v, double *out) {
+    v4 sum[4];
+    for (int i = 0; i < count; i++) sum[i] = mul(load(a + i * ld), load(v));
+    for (int64_t c = 4; c < ld; c += 4)
+        for (int i = 0; i < count; i++) sum[i] = madd(load(a + i * ld + c), load(v + c), sum[i]);
+    for (int i = 0; i < count; i++) out[i] = total(sum[i]);
 }
 
 static void dots(int64_t n, const double *a, int64_t ld, const double *v, double *out) {
-    for (int64_t j = 0; j < n; j++, a += ld) {
-        v4 sum = mul(load(a), load(v));
-        for (int64_t c = 4; c < ld; c += 4) sum = madd(load(a + c), load(v + c), sum);
-        out[j] = total(sum);
-    }
+    int64_t j = 0;
+    for (; j + 4 <= n; j += 4) dot_rows(4, a + j * ld, ld, v, out + j);
+    for (; j < n; j++) dot_rows(1, a + j * ld, ld, v, out + j);
 }
 
 static void scale_rows(int64_t n, const double *factor, double *a, int64_t ld) {
@@ -219,6 +239,22 @@ static void affine_rows(int64_t n, const double *x, int64_t step, int64_t width,
 static void count_below(int64_t n, const double *x, int64_t n_breaks, const double *breaks,
                         int64_t *out) {
     int64_t j = 0;
+#ifdef SG_USE_AVX512
+    for (; j + 32 <= n; j += 32) {
+        __m512i one = _mm512_set1_epi64(1), count[4];
+        wide values[4];
+        for (int i = 0; i < 4; i++) {
+            PREFETCH((uintptr_t)(x + j + 8 * i) + 1024);
+            count[i] = _mm512_setzero_si512(), values[i] = load_wide(x + j + 8 * i);
+        }
+        for (int64_t k = 0; k < n_breaks; k++)
+            for (int i = 0; i < 4; i++) {
+                __mmask8 is_past = _mm512_cmp_pd_mask(values[i], splat_wide(breaks[k]), _CMP_GE_OQ);
+                count[i] = _mm512_mask_add_epi64(count[i], is_past, count[i], one);
+            }
+        for (int i = 0; i < 4; i++) _mm512_storeu_si512(out + j + 8 * i, count[i]);
+    }
+#endif
 #ifdef SG_USE_AVX2
     for (; j + 8 <= n; j += 8) {
         v4 low = load(x + j), high = load(x + j + 4);

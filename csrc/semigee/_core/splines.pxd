@@ -17,7 +17,7 @@ cdef struct Pieces:
 cdef struct Margin:
     # Columns that are combinations of B-splines, as those of cyclic or natural splines are.
     const Pieces* pieces
-    const double* combinations  # B-splines x width
+    const double* table         # see `combined_table`
     int64_t width
     double start, period        # with a period, values are wrapped into the one that begins here
 

@@ -131,6 +131,19 @@ cdef void locate(const Pieces* p, int64_t n, const double* x, int64_t* out) noex
         out[j] = k
 
 
+cdef const double* combined_table(Arena arena, const Pieces* p, const double* combinations,
+                                  int64_t width) except NULL:
+    """By piece and power of u, a padded row with the coefficient in each combination."""
+    cdef int64_t b, k, ld = padded(width)
+    cdef double* table = arena.doubles(p.n_pieces * p.order, ld)
+    for k in range(p.n_pieces * p.order):
+        for b in range(p.order):
+            if p.table[k * p.order + b]:
+                add_scaled(width, p.table[k * p.order + b],
+                           combinations + (p.first[k // p.order] + b) * width, table + k * ld)
+    return table
+
+
 cdef int read_margins(Arena arena, tuple product, int64_t n_rows, Curve* curve_out) except -1:
     cdef Margin* margins = <Margin*> arena.allocate(2, sizeof(Margin))
     cdef Spline spline
@@ -143,51 +156,65 @@ cdef int read_margins(Arena arena, tuple product, int64_t n_rows, Curve* curve_o
         width = combinations.shape[1]
         require(spline is not None and 0 < width <= WIDEST_MARGIN, "a margin of a few columns")
         arena.views.append(spline)
-        margins[k] = Margin(&spline.pieces, arena.matrix(
+        margins[k] = Margin(&spline.pieces, combined_table(arena, &spline.pieces, arena.matrix(
             combinations, spline.pieces.n_functions, width, "combinations"
-        ), width, start, period)
+        ), width), width, start, period)
         curve_out.width *= width
     curve_out.z, curve_out.skipped = arena.vector(z, n_rows, "z"), skipped
     curve_out.width -= curve_out.skipped
     return 0
 
 
-cdef void margin_values(const Margin* margin, double x, double* out) noexcept nogil:
+cdef void place_in_margin(const Margin* margin, int64_t n, const double* x, int64_t* pieces_out,
+                          double* shares_out) noexcept nogil:
+    """The piece of each x, and its u there."""
     cdef const Pieces* p = margin.pieces
-    cdef int64_t b, d, k
-    cdef double value
-    if margin.period:
-        x -= margin.period * round_down((x - margin.start) / margin.period)
-    locate(p, 1, &x, &k)
-    x = (x - p.origin[k]) * p.inverse_width[k]
-    memset(out, 0, margin.width * sizeof(double))
-    for b in range(p.order):
-        value = 0
-        for d in range(p.order - 1, -1, -1):
-            value = value * x + p.table[(p.order * k + d) * p.order + b]
-        if value:
-            add_scaled(margin.width, value, margin.combinations + (p.first[k] + b) * margin.width,
-                       out)
+    cdef int64_t j
+    memcpy(shares_out, x, n * sizeof(double))
+    for j in range(n if margin.period else 0):
+        shares_out[j] -= margin.period * round_down((x[j] - margin.start) / margin.period)
+    locate(p, n, shares_out, pieces_out)
+    for j in range(n):
+        shares_out[j] = (shares_out[j] - p.origin[pieces_out[j]]) * p.inverse_width[pieces_out[j]]
 
 
-cdef void write_product(const Curve* curve, int64_t row, double* out) noexcept nogil:
-    """Only the products with the first margin's non-zero values. The second's changes fastest."""
+cdef inline void margin_values(const Margin* margin, int64_t piece, double u, double factor,
+                               double* out) noexcept nogil:
+    cdef int64_t d, order = margin.pieces.order, ld = padded(margin.width)
+    cdef double[MAX_ORDER] powers
+    for d in range(order):
+        powers[d], factor = factor, factor * u
+    vec.combine(order, powers, 1, margin.table + piece * order * ld, ld, out)
+
+
+cdef void write_products(const Curve* curve, int64_t row, int64_t n, double* a,
+                         int64_t ld) noexcept nogil:
+    """Of at most BLOCK rows. The second margin's columns change fastest."""
     cdef double[WIDEST_MARGIN] first, second
-    cdef int64_t i, skip, width = curve.margins[1].width if curve.n_margins == 2 else 1
+    cdef int64_t[2][BLOCK] pieces
+    cdef double[2][BLOCK] shares
+    cdef int64_t c, i, j, width = curve.margins[curve.n_margins - 1].width
     cdef double by = 1
-    if curve.by != NULL and curve.level < 0:
-        by = curve.by[row] * curve.by_scale
-    elif curve.by != NULL and curve.by[row] != curve.level:
-        return
-    margin_values(curve.margins, curve.x[row], first)
-    second[0] = 1
-    if curve.n_margins == 2:
-        margin_values(curve.margins + 1, curve.z[row], second)
-    for i in range(curve.margins[0].width):
-        skip = 0 if i else curve.skipped
-        if first[i]:
-            add_scaled(width - skip, by * first[i], &second[skip],
-                       out + i * width + skip - curve.skipped)
+    cdef double* out
+    for i in range(curve.n_margins):
+        place_in_margin(curve.margins + i, n, (curve.z if i else curve.x) + row, pieces[i],
+                        shares[i])
+    for j in range(n):
+        if curve.by != NULL and curve.level < 0:
+            by = curve.by[row + j] * curve.by_scale
+        elif curve.by != NULL and curve.by[row + j] != curve.level:
+            continue
+        out = a + j * ld
+        margin_values(curve.margins, pieces[0][j], shares[0][j], by, first)
+        if curve.n_margins == 1:
+            memcpy(out, &first[curve.skipped], curve.width * sizeof(double))
+            continue
+        margin_values(curve.margins + 1, pieces[1][j], shares[1][j], 1, second)
+        for c in range(curve.skipped, width):
+            out[c - curve.skipped] = first[0] * second[c]
+        for i in range(1, curve.margins[0].width):
+            for c in range(width):
+                out[i * width + c - curve.skipped] = first[i] * second[c]
 
 
 cdef Curve read_curve(Arena arena, tuple parts, int64_t n_rows) except *:
@@ -222,10 +249,11 @@ cdef void write_curve(const Curve* curve, int64_t first, int64_t n, double* a,
     cdef int64_t j, count
     cdef int64_t[BLOCK] pieces
     if p == NULL:
-        for j in range(n):
-            if curve.n_margins:
-                write_product(curve, first + j, a + j * ld)
-            elif code_of(curve, first + j) >= 0:
+        for j in range((n + BLOCK - 1) // BLOCK if curve.n_margins else 0):
+            write_products(curve, first + j * BLOCK, min(BLOCK, n - j * BLOCK), a + j * BLOCK * ld,
+                           ld)
+        for j in range(0 if curve.n_margins else n):
+            if code_of(curve, first + j) >= 0:
                 a[j * ld + code_of(curve, first + j)] = value_of(curve, first + j)
         return
     while n > 0:
