@@ -6,13 +6,19 @@ The levels of all the factors are numbered together. `codes` has a row for each 
 import numpy as np
 
 from libc.stdint cimport int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
-from .arena cimport allow_interrupt, require
+from .arena cimport Arena, allow_interrupt, require
+from .columns cimport Columns, Matrix, write_rows
+from .linalg cimport add_scaled, mirror
+from .vector cimport vec
 
 # Columns are solved this many at a time, so that one reading of the codes serves them all.
 cdef enum:
     LANES = 4
+
+cdef enum:
+    BLOCK = 128
 
 SOLVED_TOGETHER = LANES
 
@@ -29,55 +35,55 @@ cdef int check_codes(const int64_t[:, ::1] codes, int64_t n_rows, int64_t n_leve
     return 0
 
 
-def add_level_sums(const int64_t[:, ::1] codes not None, const double[::1] weights not None,
-                   const double[:, ::1] values not None, const double[::1] scores not None,
-                   double[:, ::1] sums not None):
-    """Adds each row's weighted values, and then its score, to the sums of its levels."""
-    cdef int64_t f, j, c, width = values.shape[1]
-    cdef double* target
-    check_codes(codes, values.shape[0], sums.shape[0])
-    require(weights.shape[0] == scores.shape[0] == values.shape[0], "one weight for each row")
-    require(sums.shape[1] == width + 1, "a sum for each column and for the scores")
+def level_sums(Columns columns not None, const int64_t[:, ::1] codes not None,
+               const double[::1] weights not None, const double[::1] scores not None,
+               int64_t n_levels):
+    """For each level the sums of its rows' weighted columns, and then of their scores; and the
+    weighted cross-products of the columns."""
+    cdef const Matrix* m = &columns.matrix
+    cdef Arena arena = Arena()
+    cdef int64_t f, j, n, first = 0, ld = m.ld
+    cdef double* plain = arena.doubles(2 * BLOCK, ld)
+    cdef double* weighted = plain + BLOCK * ld
+    cdef double spent = 0
+    check_codes(codes, m.n_rows, n_levels)
+    require(weights.shape[0] == scores.shape[0] == m.n_rows, "one weight for each row")
+    by_level, products = np.zeros((n_levels, ld)), np.zeros((ld, ld))
+    cdef double[:, ::1] sums = by_level, gram = products
     with nogil:
-        for f in range(codes.shape[0]):
-            for j in range(values.shape[0]):
-                target = &sums[codes[f, j], 0]
-                for c in range(width):
-                    target[c] += weights[j] * values[j, c]
-                target[width] += scores[j]
-
-
-def subtract_levels(const int64_t[:, ::1] codes not None, const double[:, ::1] values not None,
-                    const double[:, ::1] by_level not None, double[:, ::1] out not None):
-    """Writes each row's values less those of its levels, leaving out the first column."""
-    cdef int64_t f, j, c, width = out.shape[1]
-    cdef const double* source
-    check_codes(codes, values.shape[0], by_level.shape[0])
-    require(values.shape[1] == by_level.shape[1] == width + 1, "equal widths")
-    require(out.shape[0] == values.shape[0], "a result for each row")
-    with nogil:
-        for j in range(values.shape[0]):
-            for c in range(width):
-                out[j, c] = values[j, c + 1]
+        while first < m.n_rows:
+            n = min(BLOCK, m.n_rows - first)
+            allow_interrupt(&spent, 0.1 * n * ld * ld)
+            write_rows(m, first, n, plain)
+            memcpy(weighted, plain, n * ld * sizeof(double))
+            vec.scale_rows(n, &weights[first], weighted, ld)
+            vec.cross(n, plain, ld, weighted, ld, True, &gram[0, 0])
+            for j in range(n):
+                weighted[j * ld + m.width] = scores[first + j]
             for f in range(codes.shape[0]):
-                source = &by_level[codes[f, j], 0] + 1
-                for c in range(width):
-                    out[j, c] -= source[c]
+                for j in range(n):
+                    add_scaled(ld, 1, weighted + j * ld, &sums[codes[f, first + j], 0])
+            first += n
+        mirror(m.width, &gram[0, 0], ld)
+    return by_level[:, :m.width + 1], products[:m.width, :m.width]
+
+
+cdef inline void add_lanes(double factor, const double* values, double* target) noexcept nogil:
+    cdef int64_t c
+    for c in range(LANES):
+        target[c] += factor * values[c]
 
 
 cdef void spread(const int64_t[:, ::1] codes, const double[::1] weights,
                  const double[::1] shares, int64_t n_first, double* effects) noexcept nogil:
     """Sets the first factor's effects to those that best cancel the other factors'."""
     cdef int64_t f, j, c
-    cdef double* target
-    cdef double* source
+    cdef double[LANES] moved
     memset(effects, 0, n_first * LANES * sizeof(double))
     for f in range(1, codes.shape[0]):
         for j in range(codes.shape[1]):
-            target = effects + codes[0, j] * LANES
-            source = effects + codes[f, j] * LANES
-            for c in range(LANES):
-                target[c] -= weights[j] * source[c]
+            memcpy(moved, effects + codes[f, j] * LANES, sizeof(moved))
+            add_lanes(-weights[j], moved, effects + codes[0, j] * LANES)
     for j in range(n_first):
         for c in range(LANES):
             effects[j * LANES + c] *= shares[j]
@@ -86,18 +92,15 @@ cdef void spread(const int64_t[:, ::1] codes, const double[::1] weights,
 cdef void gather(const int64_t[:, ::1] codes, const double[::1] weights, int64_t n_levels,
                  const double* effects, double* sums) noexcept nogil:
     """The weighted sums of the fitted values, for the levels of all factors but the first."""
-    cdef int64_t f, j, c
+    cdef int64_t f, j
     cdef double[LANES] fitted
     memset(sums, 0, n_levels * LANES * sizeof(double))
     for j in range(codes.shape[1]):
-        for c in range(LANES):
-            fitted[c] = effects[codes[0, j] * LANES + c]
+        memcpy(fitted, effects + codes[0, j] * LANES, sizeof(fitted))
         for f in range(1, codes.shape[0]):
-            for c in range(LANES):
-                fitted[c] += effects[codes[f, j] * LANES + c]
+            add_lanes(1, effects + codes[f, j] * LANES, fitted)
         for f in range(1, codes.shape[0]):
-            for c in range(LANES):
-                sums[codes[f, j] * LANES + c] += weights[j] * fitted[c]
+            add_lanes(weights[j], fitted, sums + codes[f, j] * LANES)
 
 
 def solve_levels(const int64_t[:, ::1] codes not None, const double[::1] weights not None,

@@ -15,6 +15,9 @@ cdef struct Matrix:
     double* shift
     const double* rotation   # NULL, or upper triangular: it makes the columns orthogonal
     Curve* curves
+    int64_t n_factors        # absorbed ones: a row loses its levels' rows of `by_level`
+    const int64_t* codes     # factors x rows
+    double* by_level
 
 
 cdef class Columns:

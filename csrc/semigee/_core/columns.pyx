@@ -5,7 +5,7 @@ import numpy as np
 from libc.string cimport memcpy
 
 from .arena cimport allow_interrupt, require
-from .linalg cimport mirror
+from .linalg cimport add_scaled, mirror
 from .splines cimport code_of, is_coded, read_curve, value_of, write_curve
 from .vector cimport padded, vec
 
@@ -53,6 +53,10 @@ cdef void write_rows(const Matrix* matrix, int64_t first, int64_t n, double* a) 
     for k in range(matrix.n_curves):
         write_curve(matrix.curves + k, first, n, a + column, ld)
         column += matrix.curves[k].width
+    for k in range(matrix.n_factors):
+        for j in range(n):
+            add_scaled(ld, -1, matrix.by_level + matrix.codes[k * matrix.n_rows + first + j] * ld,
+                       a + j * ld)
 
 
 cdef Matrix uncoded(const Matrix* matrix) noexcept nogil:
@@ -112,6 +116,18 @@ cdef class Columns:
         memcpy(m.centre + intercept, self.arena.vector(centre, m.n_linear, "centre"), k)
         memcpy(m.inverse_scale + intercept,
                self.arena.vector(inverse_scale, m.n_linear, "inverse_scale"), k)
+
+    def subtract_levels(self, codes not None, const double[:, ::1] by_level not None):
+        """From now on each row is less the values of its levels, in all but the intercept."""
+        cdef Matrix* m = &self.matrix
+        cdef int64_t k, n_levels = by_level.shape[0]
+        require(m.intercept and by_level.shape[1] == m.width, "a value for each column")
+        m.codes = self.arena.index(codes.ravel(), len(codes) * m.n_rows, n_levels, "codes")
+        m.by_level = self.arena.doubles(n_levels, m.ld)
+        for k in range(n_levels):
+            memcpy(m.by_level + k * m.ld + 1, &by_level[k, 0] + 1, (m.width - 1) * sizeof(double))
+        # The columns of codes are then dense.
+        m.n_factors, m.n_coded, m.coded_width = len(codes), 0, 0
 
     def dense(self, int64_t first, int64_t last):
         """A block of rows, written out."""

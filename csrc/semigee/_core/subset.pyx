@@ -2,6 +2,7 @@
 
 from libc.math cimport isnan
 
+from .arena cimport require
 from .splines cimport Curve
 from .subgroups cimport Member
 
@@ -64,6 +65,7 @@ cdef class Subset:
 cdef Subset new_subset(const Model* source, int64_t rows, int64_t clusters):
     cdef Subset subset = Subset()
     cdef Arena arena = Arena()
+    require(not source.matrix.n_factors, "no absorbed factors")
     subset.arena, subset.source, subset.model, subset.capacity = arena, source, source[0], rows
     subset.rows = arena.indices(rows)
     subset.starts, subset.offsets = arena.indices(clusters + 1), arena.indices(clusters)

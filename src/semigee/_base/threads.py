@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import contextlib
 import functools
 import math
@@ -143,11 +144,25 @@ def fork_join(
         finally:
             waiting.clear()
 
-    with ThreadPoolExecutor(count - 1) as pool:
-        helpers = [pool.submit(work) for _ in range(count - 1)]
-        work()
+    def assist(helper: Future[None]) -> None:
+        if helper.set_running_or_notify_cancel():
+            try:
+                work()
+                helper.set_result(None)
+            except BaseException as error:
+                helper.set_exception(error)
+
+    # `Thread.start` waits until the thread runs, which can take longer than a job.
+    helpers = [Future[None]() for _ in range(count - 1)]
+    try:
         for helper in helpers:
-            helper.result()
+            _thread.start_new_thread(assist, (helper,))
+        work()
+    finally:
+        waiting.clear()
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
     return [results[place] for place in range(len(items))]
 
 

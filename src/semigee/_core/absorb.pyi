@@ -1,11 +1,11 @@
 from .._base.types import Floats, Indices
+from .columns import Columns
 
 SOLVED_TOGETHER: int
 
-def add_level_sums(
-    codes: Indices, weights: Floats, values: Floats, scores: Floats, sums: Floats
-) -> None: ...
-def subtract_levels(codes: Indices, values: Floats, by_level: Floats, out: Floats) -> None: ...
+def level_sums(
+    columns: Columns, codes: Indices, weights: Floats, scores: Floats, n_levels: int
+) -> tuple[Floats, Floats]: ...
 def solve_levels(
     codes: Indices,
     weights: Floats,

@@ -1,6 +1,6 @@
 from typing import Any
 
-from .._base.types import Floats
+from .._base.types import Floats, Indices
 
 class Columns:
     def __init__(
@@ -12,6 +12,7 @@ class Columns:
         rotation: Floats | None,
         curves: list[tuple[Any, ...]],
     ) -> None: ...
+    def subtract_levels(self, codes: Indices, by_level: Floats) -> None: ...
     def dense(self, first: int, last: int) -> Floats: ...
     def times(self, coefficients: Floats) -> Floats: ...
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -21,9 +22,9 @@ import scipy
 from semigee._base.errors import CollinearityError, DataError, listed
 from semigee._base.families import MeanVariance
 from semigee._base.options import Settings
-from semigee._base.threads import in_order, slices, threads_for
-from semigee._base.types import TINY, Floats, Indices
-from semigee._core.absorb import SOLVED_TOGETHER, add_level_sums, count_joins, solve_levels
+from semigee._base.threads import fork_join, slices, threads_for
+from semigee._base.types import TINY, Array, Floats, Indices
+from semigee._core.absorb import SOLVED_TOGETHER, count_joins, level_sums, solve_levels
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._engine.diagnosis import first_dependent, no_valid_mean
@@ -31,7 +32,7 @@ from semigee._engine.estimating import Equations, Solution
 from semigee._engine.outcome import Step, iterate
 from semigee._engine.solver import solve
 from semigee._terms.basis import Basis
-from semigee._terms.effects import Effects, codes_of, level_spans, written_out
+from semigee._terms.effects import Effects, codes_of, level_spans
 
 # The factors' part of a column is found to this share of the column's length. It is far below any
 # `tol`, because on a poorly connected panel the error is much larger than the residual.
@@ -69,17 +70,18 @@ def _level_sums(rows: Rows, equations: Equations, coefficients: Floats, merge: b
     factors = basis.terms.absorbed
     codes = codes_of(rows, factors)
     weights, scores = working_scores(rows, equations, coefficients)
-    sums = np.zeros((level_spans(factors)[-1].stop, basis.width + 1))
-    gram = np.zeros((basis.width, basis.width))
-    for block, columns in written_out(basis, rows):
-        own = np.ascontiguousarray(codes[:, block])
-        add_level_sums(own, weights[block], columns, scores[block], sums)
-        gram += (columns.T * weights[block]) @ columns
+    n_levels = level_spans(factors)[-1].stop
+    sums, gram = level_sums(basis.columns(rows), codes, weights, scores, n_levels)
+
     squares = float(np.sum(scores**2 / np.maximum(weights, TINY)))
     if merge and len(factors) > 1:
         codes, cell = np.unique(codes, axis=1, return_inverse=True)
         weights = np.bincount(cell.ravel(), weights).astype(float)
     return _LevelSums(sums, gram, squares, (codes, weights) if len(factors) > 1 else None)
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return np.ascontiguousarray(np.concatenate(parts, axis=-1))
 
 
 def _regressed(
@@ -109,7 +111,7 @@ def _regressed(
             )
         return found
 
-    parts = list(in_order(solved, slices(len(goals), SOLVED_TOGETHER), threads))
+    parts = fork_join(solved, slices(len(goals), SOLVED_TOGETHER), threads)
     constant = (np.arange(len(sums)) < n_first).astype(float)
     return np.column_stack([constant, *parts])[:, : sums.shape[1]]
 
@@ -184,8 +186,8 @@ def project(
         raise no_valid_mean(equations.family)
     cells = None
     if len(factors) > 1:
-        codes, weights = zip(*(part.cells for part in parts))
-        cells = np.ascontiguousarray(np.hstack(codes)), np.concatenate(weights)
+        each = zip(*(part.cells for part in parts))
+        cells = parts[0].cells if data.is_local else tuple(map(_joined, each))
     own_threads = threads_for(data.facts.n_rows, threads)
     fitted = _regressed(
         cells, sums, np.append(gram.diagonal(), squares), spans[0].stop, own_threads

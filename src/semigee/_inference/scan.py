@@ -149,7 +149,7 @@ class ByCluster(ByRow):
     def sums(self, added: Array) -> AddedSums:
         width = self.solution.basis.width
         if added.dtype == np.int8:
-            fills = np.zeros(added.shape[1])
+            fills: Floats = np.zeros(added.shape[1])
             if added.min() < 0:
                 fills = _mean_calls(added)
                 self.is_doubtful |= bool(np.count_nonzero(added == -1) > added.size / 4)

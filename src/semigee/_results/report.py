@@ -103,7 +103,7 @@ def level_label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def _index(names: tuple[str, ...]) -> Any:
     import pandas as pd
 
@@ -112,9 +112,7 @@ def _index(names: tuple[str, ...]) -> Any:
 
 def _labels(names: Any) -> Any:
     """pandas takes longer to make an index of text than a small model takes to fit."""
-    is_text = (
-        type(names) is list and 0 < len(names) < 100 and all(type(each) is str for each in names)
-    )
+    is_text = type(names) is list and 0 < len(names) < 5000 and set(map(type, names)) == {str}
     return _index(tuple(names)).view() if is_text else names
 
 

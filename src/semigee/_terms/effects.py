@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,7 +11,6 @@ import numpy as np
 
 from semigee._base.threads import slices
 from semigee._base.types import Floats, Indices
-from semigee._core.absorb import subtract_levels
 from semigee._core.columns import Columns
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import Absorbed
@@ -27,15 +28,17 @@ def level_spans(factors: tuple[Absorbed, ...]) -> list[slice]:
 
 def codes_of(rows: Rows, factors: tuple[Absorbed, ...]) -> Indices:
     """Factors x rows, in that numbering."""
-    codes = np.empty((len(factors), len(rows)), dtype=np.int64)
-    for own, factor, span in zip(codes, factors, level_spans(factors)):
-        np.add(rows.covariates[factor.codes], span.start, out=own, casting="unsafe")
-    return codes
+    if factors not in rows.level_codes:
+        codes = np.empty((len(factors), len(rows)), dtype=np.int64)
+        for own, factor, span in zip(codes, factors, level_spans(factors)):
+            np.add(rows.covariates[factor.codes], span.start, out=own, casting="unsafe")
+        rows.level_codes[factors] = codes
+    return rows.level_codes[factors]
 
 
 def row_totals(by_level: Floats, codes: Indices) -> Floats:
     """For each row, the sum of the values of its levels."""
-    return np.asarray(sum(by_level[each] for each in codes))
+    return functools.reduce(operator.iadd, (by_level.take(each, axis=0) for each in codes))
 
 
 def written_out(basis: Basis, rows: Rows) -> Iterator[tuple[slice, Floats]]:
@@ -70,15 +73,8 @@ class Effects:
         total = row_totals(by_level, codes_of(rows, self.factors))
         return total if rows.offset is None else total + rows.offset
 
-    def reduced(self, basis: Basis, rows: Rows) -> Floats:
-        """The reduced columns, without the intercept."""
-        found = np.empty((len(rows), basis.width - 1))
-        codes = codes_of(rows, self.factors)
-        for block, columns in written_out(basis, rows):
-            own = np.ascontiguousarray(codes[:, block])
-            subtract_levels(own, columns, self.projection, found[block])
-        return found
-
     def columns(self, basis: Basis, rows: Rows) -> Columns:
-        width = basis.width - 1
-        return Columns(self.reduced(basis, rows), True, np.zeros(width), np.ones(width), None, [])
+        """The reduced columns."""
+        columns = basis.columns(rows)
+        columns.subtract_levels(codes_of(rows, self.factors), self.projection)
+        return columns

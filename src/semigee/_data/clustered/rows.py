@@ -230,6 +230,11 @@ class Rows:
         arrays += [layout.starts, layout.ids, *self.covariates.values()]
         return sum(array.nbytes for array in arrays if array is not None)
 
+    @cached_property
+    def level_codes(self) -> dict[Any, Indices]:
+        """Where `codes_of` keeps what it has found."""
+        return {}
+
     @property
     def response(self) -> Floats:
         assert self.y is not None

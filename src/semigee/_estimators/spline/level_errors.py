@@ -14,20 +14,17 @@ import numpy as np
 import scipy
 
 from semigee._base.threads import ONE_BLAS_THREAD, fork_join, slices
-from semigee._base.types import TINY, Floats, Indices
+from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.linalg import inverse
-from semigee._core.sparse import STRIP_WIDTH, SparseRows, new_strip
+from semigee._core.sparse import STRIP_WIDTH, SparseRows, by_rows, new_strip
 from semigee._engine.absorbing import working_scores
 from semigee._estimators.spline.model import SplineModel
 from semigee._terms.effects import codes_of, level_spans
 
 
-def _by_level(codes: Indices, values: Floats, starts: Indices, n_levels: int) -> Any:
-    """For each run of rows, their values at their levels. Repeated entries count as their sum."""
-    count = len(codes)
-    return scipy.sparse.csr_array(
-        (np.repeat(values, count), codes.T.ravel(), starts * count), (len(starts) - 1, n_levels)
-    )
+def _sparse(rows: Indices, columns: Indices, values: Floats, shape: tuple[int, int]) -> Any:
+    """See `by_rows`."""
+    return scipy.sparse.csr_array(by_rows(np.atleast_2d(rows), columns, values, shape[0]), shape)
 
 
 def _strip(matrix: Floats) -> Floats:
@@ -37,10 +34,9 @@ def _strip(matrix: Floats) -> Floats:
 
 
 def _transposed(matrix: Any) -> Any:
-    """With repeated entries added up. Transposing sorts them in linear time."""
-    turned = matrix.T.tocsr()
-    turned.sum_duplicates()
-    return turned
+    """With repeated entries added up."""
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+    return _sparse(indices(matrix.indices), rows, matrix.data, matrix.shape[::-1])
 
 
 class _FurtherFactors:
@@ -60,22 +56,17 @@ class _FurtherFactors:
         n_widest = len(shares)
         own = codes[1:] - n_widest
         count = spans[-1].stop - n_widest
-        cells = _transposed(
-            scipy.sparse.csr_array(
-                (np.tile(weights, len(own)), (own.ravel(), np.tile(codes[0], len(own)))),
-                (count, n_widest),
-            )
-        )
-        self.means = cells.copy()
-        self.means.data *= np.repeat(shares, np.diff(cells.indptr))
+        cells = _sparse(own, codes[0], weights * shares[codes[0]], (count, n_widest))
+        self.means = _transposed(cells)
         self.by_column = _transposed(self.means)
         self.spread, self.gather = SparseRows(self.means), SparseRows(self.by_column)
         self.shares, self.threads = shares, threads
         self.strips = slices(count, STRIP_WIDTH)
-        information = np.diag(np.bincount(own[0], weights, count))
+        information: Floats = np.diag(np.bincount(own[0], weights, count)).astype(float)
         if len(own) > 1:
-            members = _by_level(own, np.sqrt(weights), np.arange(len(weights) + 1), count)
-            information = (members.T @ members).toarray()
+            rows = np.arange(len(weights), dtype=np.int64)
+            members = _sparse(own, rows, np.sqrt(weights), (count, len(rows)))
+            information = (members @ members.T).toarray()
 
         def explained(strip: slice) -> Floats:
             levels, columns, means = self._entries(strip)
@@ -124,7 +115,8 @@ class _FurtherFactors:
             places = levels * STRIP_WIDTH + columns
             crossed = self.shares[levels] * widest.take(places)
             added = self.spread.times(covariance, widest).take(places) - 2 * crossed
-            return np.bincount(levels, means * added, n_widest), covariance[strip].diagonal()
+            by_widest = np.bincount(levels, means * added, n_widest).astype(float)
+            return by_widest, covariance[strip].diagonal()
 
         added, own = zip(*fork_join(part, self.strips, self.threads))
         return np.concatenate([np.sum(added, axis=0), *own])
@@ -141,8 +133,8 @@ def level_errors(model: SplineModel, intercept: Floats) -> Floats:
     n_levels = len(effects.totals)
     codes = codes_of(rows, effects.factors)
     weights, row_scores = working_scores(rows, solution.equations, solution.coefficients)
-    scores = _by_level(codes, row_scores, rows.layout.starts, n_levels)
-    turned = _transposed(scores)
+    shape = n_levels, rows.layout.n_clusters
+    turned = _sparse(codes, rows.layout.cluster_of_row(), row_scores, shape)
     totals = effects.totals[widest]
     shares = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
     variances = np.zeros(n_levels)
@@ -162,9 +154,9 @@ def level_errors(model: SplineModel, intercept: Floats) -> Floats:
     with ONE_BLAS_THREAD:
         if further:
             others = _FurtherFactors(codes, weights, shares, further, model.settings.threads)
-            variances += others.variances(SparseRows(scores), SparseRows(turned))
+            variances += others.variances(SparseRows(_transposed(turned)), SparseRows(turned))
             first -= others.loadings(others.means[[0]].toarray()[0])
-        shared = np.column_stack([scores @ first, model.sandwich.effects(0.0)])
+        shared = np.column_stack([turned.T @ first, model.sandwich.effects(0.0)])
         crossed = turned @ shared
         moved = others.effects(crossed) if further else None
         crossed[widest] *= shares[:, None]

@@ -206,7 +206,8 @@ def margins(model: FittedModel, asked: Asked, variance: VarianceType) -> Margins
 
     fitted: dict[str, Extent] = {}
     with contextlib.suppress(*[UnsupportedError] * (asked.data is not None)):
-        fitted = fitted_extents(model, None if on_grid else {*by, asked.slope_in} & inputs.keys())
+        varied = [name for name in inputs if name in by or name == asked.slope_in]
+        fitted = fitted_extents(model, None if on_grid else varied)
     population = asked.data if isinstance(asked.data, Population) else None
     if population is None and asked.data is not None:
         present = Table(asked.data).names if not is_dask(asked.data) else ()
