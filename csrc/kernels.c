@@ -404,17 +404,46 @@ INLINE void add_pack(double factor, const double *x, wide *sum) {
 static void sparse_packs(int64_t n, const int64_t *starts, const int64_t *index,
                          const double *value, const double *in, double *out) {
     for (int64_t i = 0; i < n; i++, out += SG_LANES) {
-        /* Two terms at a time, since one chain of additions would wait on itself. */
-        wide even[SG_LANES / WIDE], odd[SG_LANES / WIDE];
+        /* Several terms at a time, since one chain of additions would wait on itself. */
+        enum { CHAINS = WIDE == 8 ? 4 : 2 };
+        wide sum[CHAINS][SG_LANES / WIDE];
         int64_t k = starts[i], stop = starts[i + 1];
-        for (int v = 0; v < SG_LANES / WIDE; v++) even[v] = odd[v] = splat_wide(0);
-        for (; k + 1 < stop; k += 2) {
-            add_pack(value[k], in + index[k] * SG_LANES, even);
-            add_pack(value[k + 1], in + index[k + 1] * SG_LANES, odd);
+        for (int c = 0; c < CHAINS; c++)
+            for (int v = 0; v < SG_LANES / WIDE; v++) sum[c][v] = splat_wide(0);
+        for (; k + CHAINS <= stop; k += CHAINS)
+            for (int c = 0; c < CHAINS; c++)
+                add_pack(value[k + c], in + index[k + c] * SG_LANES, sum[c]);
+        for (int c = 0; c < CHAINS - 1; c++)
+            if (k + c < stop) add_pack(value[k + c], in + index[k + c] * SG_LANES, sum[c]);
+        for (int v = 0; v < SG_LANES / WIDE; v++) {
+            for (int c = 1; c < CHAINS; c++)
+                sum[0][v] = madd_wide(splat_wide(1), sum[c][v], sum[0][v]);
+            store_wide(out + v * WIDE, sum[0][v]);
         }
-        if (k < stop) add_pack(value[k], in + index[k] * SG_LANES, even);
+    }
+}
+
+INLINE void sum_rows(int count, int64_t n, const double *x, int64_t ld, const double *in,
+                     double *out) {
+    wide sum[16][SG_LANES / WIDE];
+    for (int c = 0; c < count; c++)
+        for (int v = 0; v < SG_LANES / WIDE; v++) sum[c][v] = splat_wide(0);
+    for (int64_t j = 0; j < n; j++, x += ld, in += SG_LANES)
+        for (int c = 0; c < count; c++) add_pack(x[c], in, sum[c]);
+    for (int c = 0; c < count; c++)
         for (int v = 0; v < SG_LANES / WIDE; v++)
-            store_wide(out + v * WIDE, madd_wide(splat_wide(1), even[v], odd[v]));
+            store_wide(out + c * SG_LANES + v * WIDE, sum[c][v]);
+}
+
+static void cluster_packs(int64_t n, const int64_t *starts, const double *x, int64_t ld,
+                          const double *in, double *out) {
+    for (int64_t i = 0; i < n; i++, out += ld * SG_LANES) {
+        int64_t c = 0, first = starts[i], size = starts[i + 1] - first;
+        for (; WIDE == 8 && c + 16 <= ld; c += 16)
+            sum_rows(2 * WIDE, size, x + first * ld + c, ld, in + first * SG_LANES,
+                     out + c * SG_LANES);
+        for (; c < ld; c += 4)
+            sum_rows(4, size, x + first * ld + c, ld, in + first * SG_LANES, out + c * SG_LANES);
     }
 }
 
@@ -689,4 +718,5 @@ const sg_kernels SG_TABLE = {
     cross, multiply, combine, dots, scale_rows, shift_rows, bidiagonal, affine_rows, count_below,
     cubics, divide, exponential, filter, logistic, sparse_packs, cross_packs, dot_packs,
     factor_packs, solve_packs, decorrelate, read_calls, tail_sums, local_lines, sparse_rows,
+    cluster_packs,
 };

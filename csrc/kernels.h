@@ -102,6 +102,9 @@ typedef struct {
     /* As `sparse_packs`, for rows of SG_STRIP doubles. */
     void (*sparse_rows)(int64_t n, const int64_t *starts, const int64_t *index,
                         const double *value, const double *in, double *out);
+    /* For each of n clusters, ld packs: the sums over its rows of x[row][c] * pack in[row]. */
+    void (*cluster_packs)(int64_t n, const int64_t *starts, const double *x, int64_t ld,
+                          const double *in, double *out);
 } sg_kernels;
 
 extern const sg_kernels sg_baseline;

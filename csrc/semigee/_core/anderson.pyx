@@ -37,7 +37,7 @@ cdef class Anderson:
         cdef double[MEMORY] shares, spare
         cdef double* own = self.work + MEMORY * n
         cdef double* correction = own + n
-        cdef double length, before = 0, moved = 0
+        cdef double length, before = 0, earlier = 0, moved = 0
         if self.failures >= MOST_FAILURES:
             return False
         memmove(self.targets + n, self.targets, m * n * sizeof(double))
@@ -46,9 +46,11 @@ cdef class Anderson:
         for i in range(n):
             self.targets[i], own[i] = self.point[i] + self.step[i], self.step[i] * self.weights[i]
             before += (self.steps[n + i] * self.weights[i]) ** 2
+            earlier += (self.steps[2 * n + i] * self.weights[i]) ** 2 if m > 1 else 0
             correction[i] = 0
         length, self.count = dot(n, own, own), m + 1
-        if m and not length < before:
+        # The coefficients and the correlation move in turn, so a step is like the last but one.
+        if m and not length < max(before, earlier):
             self.count, self.failures = 1, self.failures + 1
             return False
         for j in range(m):

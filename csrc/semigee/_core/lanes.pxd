@@ -30,7 +30,8 @@ cdef class Lanes:
     cdef Arena arena
     cdef Model model
     cdef int64_t n_pairs
-    cdef Sparse by_row, by_column, by_cluster, by_pair
+    cdef Sparse by_row, by_column, by_pair
+    cdef const double* x
     cdef double* y
     cdef double* weights
     cdef double* eta

@@ -38,9 +38,9 @@ cdef bint suits_lanes(const Model* model) noexcept nogil:
 
 
 cdef void list_entries(Lanes lanes, const double* x) noexcept nogil:
-    """X, X', X' by cluster, and the products of each pair of columns."""
+    """X, X', and the products of each pair of columns."""
     cdef const Model* m = &lanes.model
-    cdef int64_t i, j, k, a, b, n = m.matrix.n_rows, width = m.matrix.width, ld = m.matrix.ld
+    cdef int64_t j, k, a, b, n = m.matrix.n_rows, width = m.matrix.width, ld = m.matrix.ld
     for j in range(n):
         for a in range(width):
             append(&lanes.by_row, a, x[j * ld + a])
@@ -54,11 +54,6 @@ cdef void list_entries(Lanes lanes, const double* x) noexcept nogil:
                 j = lanes.by_column.index[k]
                 append(&lanes.by_pair, j, x[j * ld + a] * x[j * ld + b])
             end_row(&lanes.by_pair)
-    for i in range(m.whitening.n_clusters):
-        for a in range(ld):
-            for j in range(m.whitening.starts[i], m.whitening.starts[i + 1]):
-                append(&lanes.by_cluster, j, x[j * ld + a] if a < width else 0)
-            end_row(&lanes.by_cluster)
 
 
 cdef void start_lane(Lanes lanes, int64_t lane) noexcept nogil:
@@ -121,10 +116,10 @@ cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual)
 
 cdef int64_t add_up_clusters(Lanes lanes, int64_t first, const double* packs) noexcept nogil:
     """Fills `clusters` with X' packs for a sweep of them, and returns how many it has."""
-    cdef const Sparse* by = &lanes.by_cluster
-    cdef int64_t ld = lanes.model.matrix.ld
-    cdef int64_t count = min(SWEEP, lanes.model.whitening.n_clusters - first)
-    vec.sparse_packs(count * ld, by.starts + first * ld, by.index, by.value, packs, lanes.clusters)
+    cdef const Model* m = &lanes.model
+    cdef int64_t count = min(SWEEP, m.whitening.n_clusters - first)
+    vec.cluster_packs(count, m.whitening.starts + first, lanes.x, m.matrix.ld, packs,
+                      lanes.clusters)
     return count
 
 
@@ -138,10 +133,9 @@ cdef void cross_clusters(Lanes lanes, const double* packs, const double* weights
         first += count
 
 
-cdef void find_information(Lanes lanes, const double* within) noexcept nogil:
+cdef void find_information(Lanes lanes, const double* within, bint correlated) noexcept nogil:
     cdef int64_t a, b, j, lane, width = lanes.model.matrix.width, ld = lanes.model.matrix.ld
     cdef const double* pair = lanes.pairs
-    cdef bint correlated = lanes.model.whitening.kind == EXCHANGEABLE
     for j in range(lanes.model.matrix.n_rows * LANES):
         lanes.precision[j] = lanes.slope[j] * lanes.slope[j]
     multiply(&lanes.by_pair, lanes.precision, lanes.pairs)
@@ -202,7 +196,7 @@ cdef class Lanes:
         cdef int64_t n = m.matrix.n_rows, width = m.matrix.width, ld = m.matrix.ld
         cdef int64_t n_clusters = m.whitening.n_clusters
         cdef double* x = arena.doubles(n + 1, ld)
-        self.arena, self.model = arena, problem.model
+        self.arena, self.model, self.x = arena, problem.model, x
         arena.views.append(problem)
         with nogil:
             for j in range((n + TILE - 1) // TILE):
@@ -214,7 +208,6 @@ cdef class Lanes:
                 entries, pairs = entries + count, pairs + count * (count + 1) // 2
         self.by_row = new_sparse(arena, n, entries)
         self.by_column = new_sparse(arena, width, entries)
-        self.by_cluster = new_sparse(arena, n_clusters * ld, entries)
         self.by_pair = new_sparse(arena, ld * ld, pairs)
         self.y, self.eta = arena.doubles(n, LANES), arena.doubles(n, LANES)
         self.mean, self.slope = arena.doubles(n, LANES), arena.doubles(n, LANES)
@@ -245,7 +238,7 @@ cdef class Lanes:
         """A lane whose point is NULL is idle. All the other points have one mode."""
         cdef const Model* m = &self.model
         cdef int64_t a, lane, mode = 0, width = m.matrix.width, ld = m.matrix.ld
-        cdef bint wants_information = False, wants_meat = False
+        cdef bint wants_information = False, wants_meat = False, correlated = False
         cdef double[LANES] rho
         cdef Sums* sums
         for lane in range(LANES):
@@ -256,11 +249,12 @@ cdef class Lanes:
                 wants_meat |= points[lane].wants_meat != 0
                 if m.whitening.kind == EXCHANGEABLE and mode != BY_SIZE:
                     rho[lane] = points[lane].correlation if m.free_correlation else m.whitening.rho
+            correlated |= rho[lane] != 0
         find_residuals(self, points, mode == STARTING)
         cdef Moments found = decorrelate(self, rho, self.residual)
         multiply(&self.by_column, self.pull, self.vector)
         if wants_information:
-            find_information(self, found.within)
+            find_information(self, found.within, correlated)
         for lane in range(LANES):
             if not points[lane]:
                 continue

@@ -61,7 +61,6 @@ cdef void list_sums(LinearLanes self, Sums* sums, PenaltySearch search) noexcept
 
 cdef void list_totals(LinearLanes self) noexcept:
     cdef const Model* m = &self.lanes.model
-    cdef const Sparse* rows = &self.lanes.by_cluster
     cdef int64_t a, i, j, k, ld = m.matrix.ld
     cdef double total
     for k in range(self.n_sizes):
@@ -69,8 +68,8 @@ cdef void list_totals(LinearLanes self) noexcept:
             for i in range(m.whitening.n_clusters):
                 if size_of(m, i) == m.sizes[k]:
                     total = 0
-                    for j in range(rows.starts[i * ld + a], rows.starts[i * ld + a + 1]):
-                        total += rows.value[j]
+                    for j in range(m.whitening.starts[i], m.whitening.starts[i + 1]):
+                        total += self.lanes.x[j * ld + a]
                     append(&self.by_size, i, total)
             end_row(&self.by_size)
 

@@ -521,7 +521,10 @@ cdef class Solver:
         Old information serves while its error is small beside the rate of convergence. The pass
         that gives the sandwich has it exactly.
         """
-        cdef double rate = min(progress.change / self.last_change, 1.0)
+        # Until a rate has been seen, convergence is taken to be quadratic.
+        cdef double rate = min(
+            progress.change / (self.last_change if isfinite(self.last_change) else 1), 1.0
+        )
         cdef bint constant = is_linear(&self.model.family) and not self.model.free_correlation
         self.point.wants_meat = constant or progress.change * rate < LIKELY_LAST * progress.enough
         self.drift += progress.change

@@ -65,6 +65,9 @@ cdef extern from "kernels.h" nogil:
             int64_t, const double*, int64_t, const double*, const double*, double, int, double,
             sg_window*, double*,
         ) noexcept nogil
+        void (*cluster_packs)(
+            int64_t, const int64_t*, const double*, int64_t, const double*, double*
+        ) noexcept nogil
         void (*sparse_rows)(
             int64_t, const int64_t*, const int64_t*, const double*, const double*, double*
         ) noexcept nogil
