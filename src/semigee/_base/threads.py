@@ -1,4 +1,4 @@
-"""Threads and progress bars. A pool belongs to one call, so forking and nesting are safe."""
+"""Threads and progress bars. Threads belong to one call, so forking and nesting are safe."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ import contextlib
 import functools
 import math
 import os
+import queue
 import sys
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 from semigee._base.options import whole
@@ -103,67 +105,71 @@ def blas_for(width: int, rows: int = 0) -> contextlib.AbstractContextManager[Non
 
 
 def in_order(
-    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    threads: int | None,
+    ahead: int | None = None,
 ) -> Iterator[Result]:
-    """Maps on a pool. Few items are in flight at once, so memory is bounded and Ctrl-C prompt."""
+    """Maps on threads, of which the caller's is one. At most `ahead` results wait to be taken, by
+    default a few for each thread, so that memory is bounded."""
     count = min(thread_count(threads), len(items)) if len(items) > 1 else 1
     if count == 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(count)
-    pending: deque[Future[Result]] = deque()
+    jobs = queue.SimpleQueue[tuple[Future[Result], Item] | None]()
+    pending = deque[Future[Result]]()
+
+    def run(future: Future[Result], item: Item) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(function(item))
+            except BaseException as error:
+                future.set_exception(error)
+                if isinstance(error, KeyboardInterrupt):
+                    raise
+
+    def assist() -> None:
+        while job := jobs.get():
+            run(*job)
+
+    def next_result() -> Result:
+        with contextlib.suppress(queue.Empty):
+            while not pending[0].done() and (job := jobs.get_nowait()):
+                run(*job)
+        result = pending[0].result()
+        pending.popleft()
+        return result
+
+    def finish() -> None:
+        running = [future for future in pending if not future.cancel()]
+        for _ in range(count - 1):
+            jobs.put(None)
+        wait(running)
+
+    # A traceback can keep this generator open until exit, when it is too late to wait for threads.
+    finish_once = weakref.finalize(assist, finish)
     try:
+        # `Thread.start` would wait until the thread runs, which can take longer than a job.
+        for _ in range(count - 1):
+            _thread.start_new_thread(assist, ())
         for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > 4 * count:
-                yield pending.popleft().result()
+            pending.append(Future())
+            jobs.put((pending[-1], item))
+            if len(pending) > (ahead or 4 * count):
+                yield next_result()
         while pending:
-            yield pending.popleft().result()
+            yield next_result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        finish_once()
 
 
 def fork_join(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
 ) -> list[Result]:
-    """Maps short jobs. The calling thread takes its share, so none is spent waiting."""
-    count = min(thread_count(threads), len(items)) if len(items) > 1 else 1
-    if count == 1:
-        return list(map(function, items))
-    waiting = deque(enumerate(items))
-    results = dict[int, Result]()
-
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    place, item = waiting.popleft()
-                except IndexError:
-                    return
-                results[place] = function(item)
-        finally:
-            waiting.clear()
-
-    def assist(helper: Future[None]) -> None:
-        if helper.set_running_or_notify_cancel():
-            try:
-                work()
-                helper.set_result(None)
-            except BaseException as error:
-                helper.set_exception(error)
-
-    # `Thread.start` waits until the thread runs, which can take longer than a job.
-    helpers = [Future[None]() for _ in range(count - 1)]
-    try:
-        for helper in helpers:
-            _thread.start_new_thread(assist, (helper,))
-        work()
-    finally:
-        waiting.clear()
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in filter(None, errors):
-        raise error
-    return [results[place] for place in range(len(items))]
+    """All the results at once."""
+    if len(items) == 1:
+        return [function(items[0])]
+    return list(in_order(function, items, threads, len(items)))
 
 
 def by_block(function: Callable[[slice], Result], rows: int, threads: int | None) -> list[Result]:

@@ -184,10 +184,10 @@ def project(
     sums, gram, squares = (reduce(operator.add, each) for each in list(zip(*parts))[:3])
     if not (np.isfinite(sums).all() and np.isfinite(gram).all()):
         raise no_valid_mean(equations.family)
-    cells = None
-    if len(factors) > 1:
-        each = zip(*(part.cells for part in parts))
-        cells = parts[0].cells if data.is_local else tuple(map(_joined, each))
+    cells = parts[0].cells
+    if len(factors) > 1 and not data.is_local:
+        codes, weights = map(_joined, zip(*(part.cells for part in parts)))
+        cells = codes, weights
     own_threads = threads_for(data.facts.n_rows, threads)
     fitted = _regressed(
         cells, sums, np.append(gram.diagonal(), squares), spans[0].stop, own_threads
