@@ -126,19 +126,24 @@ cdef class ClusterScan:
         return linear[:, :self.n_loadings], squares
 
     def adjusted(self, const double[:, ::1] values not None, slopes not None):
-        """A candidate in each lane: whitened, less the columns times its `slopes`."""
-        cdef int64_t i, j
+        """Each row of `values` in a lane: whitened, less the columns times its `slopes`."""
+        cdef int64_t c, i, j, count, done = 0
         cdef Arena arena = Arena()
         cdef const double* given = arena.matrix(-slopes, self.width, LANES, "slopes")
         cdef double[LANES] own
-        require(values.shape[0] == self.n_clusters and values.shape[1] == LANES, "whole packs")
+        require(values.shape[1] == self.n_clusters and values.shape[0] <= LANES, "at most a pack")
         result = np.empty((padded(self.n_rows), LANES))
         cdef double[:, ::1] out = result
+        memset(own, 0, sizeof(own))
         with nogil:
-            vec.multiply(self.n_rows, self.width, self.columns, self.width, given, LANES,
-                         &out[0, 0])
             for i in range(self.n_clusters):
-                memcpy(own, &values[i, 0], sizeof(own))
+                while done < self.starts[i + 1]:
+                    count = min(TILE, self.n_rows - done)
+                    vec.multiply(count, self.width, self.columns + done * self.width, self.width,
+                                 given, LANES, &out[done, 0])
+                    done += count
+                for c in range(values.shape[0]):
+                    own[c] = values[c, i]
                 for j in range(self.starts[i], self.starts[i + 1]):
                     add_scaled(LANES, self.ones[j], own, &out[j, 0])
         return result[:self.n_rows]

@@ -41,28 +41,34 @@ cdef struct Sums:
 
 
 cdef void gather(int64_t n, const double* a, Bins* bins_out) noexcept nogil:
-    """Bins the weights in one lane of these packs, and scales them to a sum of squares of 1."""
-    cdef int64_t j, b
-    cdef double total = 0, value, inverse
-    cdef double even = 1e-300, odd = fabs(a[(n - 1) * LANES])
-    # Two sets of bins, since neighbours often share one, and would wait on each other.
-    cdef Bins[2] halves
-    memset(halves, 0, sizeof(halves))
-    for j in range(n // 2):
-        even, odd = max(even, fabs(a[2 * j * LANES])), max(odd, fabs(a[(2 * j + 1) * LANES]))
-    inverse = 1 / max(even, odd)
+    """Bins the weights in each lane of these packs, and scales them to a sum of squares of 1."""
+    cdef int64_t j, b, c
+    cdef double total, value
+    cdef double[LANES] scale, values
+    cdef int[LANES] places
+    cdef Bins* bins
+    memset(bins_out, 0, LANES * sizeof(Bins))
+    for c in range(LANES):
+        scale[c] = 1e-300
     for j in range(n):
-        value = a[j * LANES] * inverse
-        b = min(max(<int64_t> ((value + 1) * (BINS // 2)), 0), BINS - 1)
-        halves[j & 1].counts[b] += 1
-        halves[j & 1].weights[b] += value * value
-    for b in range(BINS):
-        bins_out.counts[b] = halves[0].counts[b] + halves[1].counts[b]
-        bins_out.weights[b] = halves[0].weights[b] + halves[1].weights[b]
-        total += bins_out.weights[b]
-    for b in range(BINS):
-        value = sqrt(bins_out.weights[b] / (total * max(bins_out.counts[b], 1.0)))
-        bins_out.weights[b] = value if b >= BINS // 2 else -value
+        for c in range(LANES):
+            scale[c] = max(scale[c], fabs(a[j * LANES + c]))
+    for c in range(LANES):
+        scale[c] = 1 / scale[c]
+    for j in range(n):
+        for c in range(LANES):
+            values[c] = a[j * LANES + c] * scale[c]
+            places[c] = <int> min(max(0.0, (values[c] + 1) * (BINS // 2)), BINS - 1.0)
+        for c in range(LANES):
+            bins_out[c].counts[places[c] & BINS - 1] += 1
+            bins_out[c].weights[places[c] & BINS - 1] += values[c] * values[c]
+    for c in range(LANES):
+        bins, total = bins_out + c, 0
+        for b in range(BINS):
+            total += bins.weights[b]
+        for b in range(BINS):
+            value = sqrt(bins.weights[b] / (total * max(bins.counts[b], 1.0)))
+            bins.weights[b] = value if b >= BINS // 2 else -value
 
 
 cdef void cumulants(const Bins* bins, const double* table, int64_t size, double t,
@@ -133,7 +139,8 @@ def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added 
     cdef double[:, ::1] weights = np.empty((n, LANES))
     cdef double score, variance, estimate, factor
     cdef bint by_row
-    cdef Bins bins
+    cdef Bins[2][LANES] bins
+    cdef bint[2] has_bins = [False, False]
     cdef Sums s
     result = np.full(LANES, np.nan)
     cdef double[::1] out = result
@@ -152,11 +159,12 @@ def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added 
                 variance / s.pooled[c],
                 sqrt(s.fourth[c] * max(kurtosis[by_row] - 1, 2.0)) / s.pooled[c],
             )
-            if by_row:
-                gather(starts[n], &added[0, c], &bins)
-            else:
-                gather(n, &weights[0, c], &bins)
+            if by_row and not has_bins[1]:
+                gather(starts[n], &added[0, 0], bins[1])
+            elif not (by_row or has_bins[0]):
+                gather(n, &weights[0, 0], bins[0])
+            has_bins[by_row] = True
             score = s.score[c] / sqrt(s.pooled[c] * factor)
-            out[c] = min(beyond(&bins, &tables[by_row, 0, 0], size, score)
-                         + beyond(&bins, &tables[by_row, 0, 0], size, -score), 1.0)
+            out[c] = min(beyond(&bins[by_row][c], &tables[by_row, 0, 0], size, score)
+                         + beyond(&bins[by_row][c], &tables[by_row, 0, 0], size, -score), 1.0)
     return result

@@ -87,15 +87,12 @@ class ByRow:
         matrices, totals = added_sums(self.problem, self.point, added)
         return AddedSums(*matrices, *totals)
 
-    def values(self, added: Array) -> Floats:
-        """Of some of the candidates that were read."""
-        return added
-
-    def adjusted(self, added: Floats, slopes: Floats) -> Floats:
-        """A pack of whitened candidates, less their regressions on the fit's own columns."""
+    def adjusted(self, added: Array, slopes: Floats) -> Floats:
+        """A few candidates as a pack: whitened, less their regressions on the fit's own columns."""
+        pack = _pack(added)
         for block, columns in written_out(self.solution.basis, self.rows):
-            added[block] -= columns @ slopes
-        return np.ascontiguousarray(self._whitened(added))
+            pack[block] -= columns @ slopes
+        return np.ascontiguousarray(self._whitened(pack))
 
 
 class ByCluster(ByRow):
@@ -159,13 +156,10 @@ class ByCluster(ByRow):
             length, squares = self.square_loadings @ np.square(added)
         return AddedSums(linear[:width], linear[width:-1], length, linear[-1], squares)
 
-    def values(self, added: Array) -> Floats:
+    def adjusted(self, added: Array, slopes: Floats) -> Floats:
         if added.dtype == np.int8 and added.min() < 0:
-            return np.where(added < 0, _mean_calls(added), added)
-        return added
-
-    def adjusted(self, added: Floats, slopes: Floats) -> Floats:
-        return self.compiled.adjusted(added, slopes)
+            added = np.where(added < 0, _mean_calls(added), added)
+        return self.compiled.adjusted(np.ascontiguousarray(added.T, float), slopes)
 
 
 def _mean_calls(calls: Array) -> Floats:
@@ -247,7 +241,7 @@ def scan(
             pvalues = scipy.special.erfc(np.sqrt(statistic / 2))
             far = np.flatnonzero(testable & (score**2 > TAIL * np.minimum(robust, working)))
             for some in (far[lanes] for lanes in slices(len(far), N_LANES)) if tails else ():
-                pack = null.adjusted(_pack(null.values(added[:, some])), _pack(slopes[:, some]))
+                pack = null.adjusted(added[:, some], _pack(slopes[:, some]))
                 pvalues[some] = cast(Tails, tails).pvalues(pack)[: len(some)]
             return np.where(testable, [statistic, pvalues, score / own], np.nan)
 
