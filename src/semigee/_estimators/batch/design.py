@@ -243,9 +243,9 @@ class Design(Immutable):
     ) -> Batch:
         """Fits each column of Y, with its own correlation. A failure gets a status, not an error.
 
-        The fits run inside the core if the knots are given and the covariance is fixed or has
-        moment estimates there (exchangeable, AR(1)). Other models, and resampled standard errors,
-        take one `fit` for each column.
+        Most models are fitted inside the core, even with missing values or one smooth whose
+        smoothness is chosen. Several penalties, REML, uncommon structures and resampled standard
+        errors take one `fit` for each column, which is far slower.
 
         Parameters
         ----------
