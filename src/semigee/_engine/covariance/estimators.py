@@ -14,6 +14,7 @@ from semigee._base.capabilities import COV_BY, SUBGROUPS, VISIT_VARIANCE
 from semigee._base.errors import DataError, OptionError
 from semigee._base.notes import note
 from semigee._base.options import Settings
+from semigee._base.threads import blas_for
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._data.clustered.rows import Layout, Rows
@@ -197,9 +198,9 @@ class VisitLikelihood:
         if fit.penalty is not None:
             sides = np.column_stack([root, -fit.coefficients])
             prior = sides.T @ fit.penalty @ sides / fit.scale
-        self.matrices, curvature = maximize(
-            levels, self.matrices or matrices, prior, self.is_restricted
-        )
+        matrices = self.matrices or matrices
+        with blas_for(sum(len(each.derivatives) for each in matrices)):
+            self.matrices, curvature = maximize(levels, matrices, prior, self.is_restricted)
         parts = [
             CovarianceEstimate(*each.estimate(), boundary_notes(each.free, each.at_bounds))
             for each in self.matrices
