@@ -6,6 +6,7 @@ import pytest
 from semigee._core import accumulate, batch, cholesky, fredholm, pairs, scan
 from semigee._core.columns import Columns
 from semigee._core.leverage import Corrector
+from semigee._core.linalg import squares_by_pattern, times_by_pattern
 from semigee._core.problem import Problem
 from semigee._core.smoother import Smoother
 from semigee._core.solver import Solver
@@ -91,3 +92,21 @@ def test_a_failed_allocation_is_a_memory_error():
     # The workspace for so many columns would take 8 terabytes.
     with pytest.raises(MemoryError, match="cannot allocate"):
         Corrector(2**20 - 1, 0.5, np.arange(2**20 - 2))
+
+
+def test_products_by_pattern_match_numpy_and_check_their_patterns():
+    rng = np.random.default_rng(0)
+    matrices, table = np.tril(rng.normal(size=(3, 4, 4))), rng.normal(size=(5, 4, 7))
+    pattern = np.array([2, 0, 0, 2, 2])
+    np.testing.assert_allclose(
+        times_by_pattern(matrices, pattern, table), matrices[pattern] @ table
+    )
+    np.testing.assert_allclose(
+        squares_by_pattern(3, pattern, table),
+        np.einsum("ip,ijc,ikc->pjk", np.eye(3)[pattern], table, table),
+    )
+    for wrong in (pattern + 1, pattern - 1, pattern[1:]):
+        with pytest.raises(ValueError, match="a pattern for each subject"):
+            times_by_pattern(matrices, wrong, table)
+        with pytest.raises(ValueError, match="a pattern for each subject"):
+            squares_by_pattern(3, wrong, table)

@@ -186,3 +186,47 @@ cdef double* factor_of(Arena arena, const double[:, :] a, int64_t n) except? NUL
             for j in range(i, n):
                 factor[i * n + j] = a[i, j]
         return factor if cholesky(n, factor, n, 0, factor + n * n) else NULL
+
+
+cdef int require_patterns(const int64_t[::1] pattern, int64_t n, int64_t n_patterns) except -1:
+    cdef int64_t i
+    cdef bint is_valid = pattern.shape[0] == n
+    for i in range(pattern.shape[0]):
+        is_valid &= 0 <= pattern[i] < n_patterns
+    return require(is_valid, "a pattern for each subject")
+
+
+def times_by_pattern(const double[:, :, :] matrices not None, const int64_t[::1] pattern not None,
+                     const double[:, :, ::1] table not None):
+    """matrices[pattern] @ table, which skips the many zeros of the matrices."""
+    cdef int64_t i, j, k, size = table.shape[1], width = table.shape[2]
+    cdef double factor
+    require(matrices.shape[1] == matrices.shape[2] == size, "a row and a column for each visit")
+    require_patterns(pattern, table.shape[0], matrices.shape[0])
+    result = np.full((table.shape[0], size, width), 0.0)
+    cdef double[:, :, ::1] out = result
+    with nogil:
+        for i in range(table.shape[0] if width else 0):
+            for j in range(size):
+                for k in range(size):
+                    factor = matrices[pattern[i], j, k]
+                    if factor != 0:
+                        add_scaled(width, factor, &table[i, k, 0], &out[i, j, 0])
+    return result
+
+
+def squares_by_pattern(int64_t n_patterns, const int64_t[::1] pattern not None,
+                       const double[:, :, ::1] table not None):
+    """For each pattern, the sum of table[i] @ table[i].T over its subjects."""
+    cdef int64_t i, j, k, size = table.shape[1], width = table.shape[2]
+    require_patterns(pattern, table.shape[0], n_patterns)
+    result = np.full((n_patterns, size, size), 0.0)
+    cdef double[:, :, ::1] out = result
+    with nogil:
+        for i in range(table.shape[0] if width else 0):
+            for j in range(size):
+                for k in range(j, size):
+                    out[pattern[i], j, k] += dot(width, &table[i, j, 0], &table[i, k, 0])
+        for i in range(n_patterns if size else 0):
+            mirror(size, &out[i, 0, 0], size)
+    return result

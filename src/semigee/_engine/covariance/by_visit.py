@@ -19,7 +19,8 @@ from semigee._base import limits
 from semigee._base.errors import DataError
 from semigee._base.notes import note
 from semigee._base.types import TINY, Floats, Indices, Mask
-from semigee._data.clustered.rows import Rows, offsets
+from semigee._core.linalg import squares_by_pattern, times_by_pattern
+from semigee._data.clustered.rows import Rows
 from semigee._engine.covariance.visit_matrices import VisitMatrix
 from semigee._engine.estimating import Curvature
 from semigee._engine.leverages import inverse_root
@@ -76,8 +77,11 @@ class Subjects(NamedTuple):
 
     def products(self, table: Floats) -> Floats:
         """By pattern, the sum of its subjects' outer products."""
-        turned = np.ascontiguousarray(table.transpose(0, 2, 1))
-        return np.add.reduceat(table @ turned, offsets(self.counts)[:-1])
+        return squares_by_pattern(len(self.counts), self.pattern, np.ascontiguousarray(table))
+
+    def times(self, matrices: Floats, table: Floats) -> Floats:
+        """Each subject's part of a table, after its pattern's matrix."""
+        return times_by_pattern(matrices, self.pattern, np.ascontiguousarray(table))
 
     def correlations(self) -> Floats:
         """Of the residuals, each from the subjects that have both visits; 0 if none has."""
@@ -128,7 +132,7 @@ def _evaluate(
             value += 2 * float(subjects.counts @ np.log(pivots).sum(axis=1))
             smallest = min(smallest, float((pivots**2 / padded.diagonal(axis1=1, axis2=2)).min()))
             whiteners.append(np.linalg.inv(factors) * subjects.seen)
-            whitened.append(whiteners[-1][subjects.pattern] @ subjects.table)
+            whitened.append(subjects.times(whiteners[-1], subjects.table))
             flat = whitened[-1].reshape(-1, len(cross))
             cross += flat.T @ flat
     except np.linalg.LinAlgError:
@@ -168,9 +172,9 @@ def _differentiate(levels: list[Subjects], point: Point, restricted: bool) -> De
         span = slice(span.stop, span.stop + len(derivatives))
         halves = (whitener @ matrix.root).transpose(0, 2, 1)
         inverses = halves @ halves.transpose(0, 2, 1)
-        weighted = halves[subjects.pattern] @ (
-            whitened.reshape(-1, width) @ point.to_residuals
-        ).reshape(whitened.shape)
+        weighted = subjects.times(
+            halves, (whitened.reshape(-1, width) @ point.to_residuals).reshape(whitened.shape)
+        )
         counted = inverses * subjects.counts[:, None, None]
         products = subjects.products(weighted if restricted else weighted[:, :, -1:])
         slope = (counted - products).sum(axis=0)
@@ -225,7 +229,7 @@ def _curvature(levels: list[Subjects], point: Point, found: Derivatives, root: F
             (rotated.T @ rotated).reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(size**2, -1)
         )
         middle = (inverses.reshape(len(inverses), -1) @ pairs).reshape(inverses.shape)
-        correction += np.tensordot(weighted, middle[subjects.pattern] @ weighted, ([0, 1], [0, 1]))
+        correction += np.tensordot(weighted, subjects.times(middle, weighted), ([0, 1], [0, 1]))
         first += count
     return Curvature(sensitivities, correction)
 
