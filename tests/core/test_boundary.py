@@ -6,7 +6,7 @@ import pytest
 from semigee._core import accumulate, batch, cholesky, fredholm, pairs, scan
 from semigee._core.columns import Columns
 from semigee._core.leverage import Corrector
-from semigee._core.linalg import squares_by_pattern, times_by_pattern
+from semigee._core.patterns import Patterns
 from semigee._core.problem import Problem
 from semigee._core.smoother import Smoother
 from semigee._core.solver import Solver
@@ -94,19 +94,21 @@ def test_a_failed_allocation_is_a_memory_error():
         Corrector(2**20 - 1, 0.5, np.arange(2**20 - 2))
 
 
-def test_products_by_pattern_match_numpy_and_check_their_patterns():
+def test_patterns_multiply_each_subject_and_check_their_shapes():
     rng = np.random.default_rng(0)
-    matrices, table = np.tril(rng.normal(size=(3, 4, 4))), rng.normal(size=(5, 4, 7))
-    pattern = np.array([2, 0, 0, 2, 2])
-    np.testing.assert_allclose(
-        times_by_pattern(matrices, pattern, table), matrices[pattern] @ table
-    )
-    np.testing.assert_allclose(
-        squares_by_pattern(3, pattern, table),
-        np.einsum("ip,ijc,ikc->pjk", np.eye(3)[pattern], table, table),
-    )
-    for wrong in (pattern + 1, pattern - 1, pattern[1:]):
-        with pytest.raises(ValueError, match="a pattern for each subject"):
-            times_by_pattern(matrices, wrong, table)
-        with pytest.raises(ValueError, match="a pattern for each subject"):
-            squares_by_pattern(3, wrong, table)
+    matrices, table, seen = rng.normal(size=(2, 4, 4)), rng.normal(size=(4, 6, 3)), np.ones((2, 4))
+    patterns = Patterns(table, seen, STARTS)
+    expected = np.einsum("ijk,kic->jic", matrices[[0, 0, 1, 1, 1, 1]], table)
+    np.testing.assert_allclose(patterns.times(matrices, table), expected)
+    assert patterns.whiten(-np.eye(4)) is None
+    whiteners, whitened, *_ = patterns.whiten(np.eye(4))
+    for wrong in (
+        lambda: Patterns(table[:, 1:], seen, STARTS),
+        lambda: Patterns(table, seen[1:], STARTS),
+        lambda: patterns.times(matrices[1:], table),
+        lambda: patterns.times(matrices, table[1:]),
+        lambda: patterns.whiten(np.eye(3)),
+        lambda: patterns.differentiate(whiteners, whitened, np.eye(4), np.eye(2), matrices, True),
+    ):
+        with pytest.raises(ValueError, match="semigee core: expected"):
+            wrong()

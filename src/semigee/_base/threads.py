@@ -71,7 +71,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-class _OneBlasThread:
+class _OneBlasThread(contextlib.ContextDecorator):
     """Holds BLAS to one thread. The setting belongs to the process, so calls that overlap share
     one hold, and the last to finish restores it."""
 
@@ -80,7 +80,6 @@ class _OneBlasThread:
         self._users = 0
 
     def __enter__(self) -> None:
-
         with self._lock:
             if not self._users:
                 self._limits = _thread_pools().limit(limits=1, user_api="blas")

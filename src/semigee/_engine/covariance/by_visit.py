@@ -18,9 +18,9 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import DataError
 from semigee._base.notes import note
-from semigee._base.types import TINY, Floats, Indices, Mask
-from semigee._core.linalg import squares_by_pattern, times_by_pattern
-from semigee._data.clustered.rows import Rows
+from semigee._base.types import TINY, Floats, Mask
+from semigee._core.patterns import Patterns
+from semigee._data.clustered.rows import Rows, offsets
 from semigee._engine.covariance.visit_matrices import VisitMatrix
 from semigee._engine.estimating import Curvature
 from semigee._engine.leverages import inverse_root
@@ -42,12 +42,11 @@ NO_VARIANCE = 1e-16
 
 
 class Subjects(NamedTuple):
-    """Of one level, sorted by pattern. `table` is subjects x visits x (columns, residual)."""
+    """Of one level, sorted by pattern. `residuals` and `seen` are visits x subjects."""
 
-    table: Floats
-    pattern: Indices
-    counts: Indices
-    seen: Mask  # patterns x visits x visits
+    patterns: Patterns
+    residuals: Floats
+    seen: Mask
 
     @classmethod
     def of(cls, rows: Rows, visits: Floats) -> Subjects:
@@ -71,23 +70,15 @@ class Subjects(NamedTuple):
             "Cells of a likelihood by visit", cells, limits.MATRIX_CELLS, "Use estimate='moments'."
         )
         order = np.argsort(pattern, kind="stable")
-        table = np.zeros((*seen.shape, width))
-        table[np.argsort(order)[cluster], visit] = np.column_stack([rows.x, rows.response])
-        return cls(table, pattern[order], counts, seen[firsts, :, None] & seen[firsts, None, :])
-
-    def products(self, table: Floats) -> Floats:
-        """By pattern, the sum of its subjects' outer products."""
-        return squares_by_pattern(len(self.counts), self.pattern, np.ascontiguousarray(table))
-
-    def times(self, matrices: Floats, table: Floats) -> Floats:
-        """Each subject's part of a table, after its pattern's matrix."""
-        return times_by_pattern(matrices, self.pattern, np.ascontiguousarray(table))
+        table = np.zeros((len(visits), len(seen), width))
+        table[visit, np.argsort(order)[cluster]] = np.column_stack([rows.x, rows.response])
+        patterns = Patterns(table, seen[firsts].astype(float), offsets(counts))
+        return cls(patterns, table[:, :, -1], seen[order].T)
 
     def correlations(self) -> Floats:
         """Of the residuals, each from the subjects that have both visits; 0 if none has."""
-        residuals = self.table[:, :, -1]
-        squares = np.square(residuals).T @ self.seen.diagonal(axis1=1, axis2=2)[self.pattern]
-        return residuals.T @ residuals / np.maximum(np.sqrt(squares * squares.T), TINY)
+        squares = np.square(self.residuals) @ self.seen.T
+        return self.residuals @ self.residuals.T / np.maximum(np.sqrt(squares * squares.T), TINY)
 
 
 class Point(NamedTuple):
@@ -99,8 +90,8 @@ class Point(NamedTuple):
 
     matrices: list[VisitMatrix]
     value: float
-    whiteners: list[Floats]
-    whitened: list[Floats]
+    whiteners: tuple[Floats, ...]
+    whitened: tuple[Floats, ...]
     to_residuals: Floats
     smallest_share: float
 
@@ -120,40 +111,20 @@ def _evaluate(
     levels: list[Subjects], matrices: list[VisitMatrix], prior: Floats, restricted: bool
 ) -> Point | None:
     """None if some pattern's matrix is not positive definite."""
-    value = 0.0
-    smallest = 1.0
-    cross = prior.copy()
-    whiteners, whitened = list[Floats](), list[Floats]()
-    try:
-        for subjects, each in zip(levels, matrices):
-            padded = np.where(subjects.seen, each.matrix, np.eye(len(each.matrix)))
-            factors = np.linalg.cholesky(padded)
-            pivots = factors.diagonal(axis1=1, axis2=2)
-            value += 2 * float(subjects.counts @ np.log(pivots).sum(axis=1))
-            smallest = min(smallest, float((pivots**2 / padded.diagonal(axis1=1, axis2=2)).min()))
-            whiteners.append(np.linalg.inv(factors) * subjects.seen)
-            whitened.append(subjects.times(whiteners[-1], subjects.table))
-            flat = whitened[-1].reshape(-1, len(cross))
-            cross += flat.T @ flat
-    except np.linalg.LinAlgError:
+    parts = [own.patterns.whiten(each.matrix) for own, each in zip(levels, matrices)]
+    if not all(parts):
         return None
-    to_residuals = inverse_root(cross)
+    whiteners, whitened, crosses, determinants, shares = zip(*filter(None, parts))
+    value = sum(determinants)
+    to_residuals = inverse_root(sum(crosses, prior))
     sizes = 1 / to_residuals.diagonal()
     to_residuals[:, -1] *= sizes[-1]
     value += sizes[-1] ** 2 + restricted * 2 * float(np.log(sizes[:-1]).sum())
     return (
-        Point(matrices, value, whiteners, whitened, to_residuals, smallest)
+        Point(matrices, value, whiteners, whitened, to_residuals, min(shares))
         if math.isfinite(value)
         else None
     )
-
-
-def _paired_traces(left: Floats, right: Floats, derivatives: Floats) -> Floats:
-    """For each a and b, the sum over patterns of trace(left S_a right S_b)."""
-    size = left.shape[1]
-    flat = derivatives.reshape(len(derivatives), -1)
-    both = left.reshape(len(left), -1).T @ right.reshape(len(right), -1)
-    return flat @ both.reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(size**2, -1) @ flat.T
 
 
 def _differentiate(levels: list[Subjects], point: Point, restricted: bool) -> Derivatives:
@@ -168,23 +139,13 @@ def _differentiate(levels: list[Subjects], point: Point, restricted: bool) -> De
         levels, point.matrices, point.whiteners, point.whitened
     ):
         derivatives = matrix.derivatives
-        size = derivatives.shape[1]
         span = slice(span.stop, span.stop + len(derivatives))
-        halves = (whitener @ matrix.root).transpose(0, 2, 1)
-        inverses = halves @ halves.transpose(0, 2, 1)
-        weighted = subjects.times(
-            halves, (whitened.reshape(-1, width) @ point.to_residuals).reshape(whitened.shape)
+        inverses, weighted, slope, crossed[span], expected[span, span], observed[span, span] = (
+            subjects.patterns.differentiate(
+                whitener, whitened, matrix.root, point.to_residuals, derivatives, restricted
+            )
         )
-        counted = inverses * subjects.counts[:, None, None]
-        products = subjects.products(weighted if restricted else weighted[:, :, -1:])
-        slope = (counted - products).sum(axis=0)
-        flat = weighted.reshape(len(weighted), -1)
-        by_visits = (flat.T @ flat).reshape(size, width, size, width).transpose(0, 2, 1, 3)
-        by_parameter = derivatives.reshape(len(derivatives), -1)
-        crossed[span] = (by_parameter @ by_visits.reshape(size**2, -1)).reshape(-1, width, width)
-        gradient[span] = by_parameter @ slope.ravel()
-        expected[span, span] = _paired_traces(counted, inverses, derivatives)
-        observed[span, span] = _paired_traces(2 * products - counted, inverses, derivatives)
+        gradient[span] = derivatives.reshape(len(derivatives), -1) @ slope.ravel()
         observed[span, span] += matrix.second_derivatives(slope)
         all_inverses.append(inverses)
         all_weighted.append(weighted[:, :, :-1])
@@ -229,7 +190,9 @@ def _curvature(levels: list[Subjects], point: Point, found: Derivatives, root: F
             (rotated.T @ rotated).reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(size**2, -1)
         )
         middle = (inverses.reshape(len(inverses), -1) @ pairs).reshape(inverses.shape)
-        correction += np.tensordot(weighted, subjects.times(middle, weighted), ([0, 1], [0, 1]))
+        correction += np.tensordot(
+            weighted, subjects.patterns.times(middle, weighted), ([0, 1], [0, 1])
+        )
         first += count
     return Curvature(sensitivities, correction)
 

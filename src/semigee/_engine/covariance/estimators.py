@@ -14,7 +14,7 @@ from semigee._base.capabilities import COV_BY, SUBGROUPS, VISIT_VARIANCE
 from semigee._base.errors import DataError, OptionError
 from semigee._base.notes import note
 from semigee._base.options import Settings
-from semigee._base.threads import blas_for
+from semigee._base.threads import ONE_BLAS_THREAD
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._data.clustered.rows import Layout, Rows
@@ -175,6 +175,7 @@ class VisitLikelihood:
         self.is_restricted = settings.estimate == "reml"
         self.matrices: list[VisitMatrix] = []
 
+    @ONE_BLAS_THREAD
     def __call__(self, fit: Solution) -> CovarianceEstimate:
         if not fit.scale > 0:
             raise DataError(
@@ -198,9 +199,9 @@ class VisitLikelihood:
         if fit.penalty is not None:
             sides = np.column_stack([root, -fit.coefficients])
             prior = sides.T @ fit.penalty @ sides / fit.scale
-        matrices = self.matrices or matrices
-        with blas_for(sum(len(each.derivatives) for each in matrices)):
-            self.matrices, curvature = maximize(levels, matrices, prior, self.is_restricted)
+        self.matrices, curvature = maximize(
+            levels, self.matrices or matrices, prior, self.is_restricted
+        )
         parts = [
             CovarianceEstimate(*each.estimate(), boundary_notes(each.free, each.at_bounds))
             for each in self.matrices
