@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,6 +26,7 @@ from semigee._data.reading.reader import Arrangement, Complete
 from semigee._data.reading.roles import RoleColumns
 
 LAG = "lag"
+SAMPLED_PAIRS = 20_000
 
 
 @dataclass(frozen=True)
@@ -78,17 +80,27 @@ class LagRequest:
             value = np.quantile(values, 0.5, method="lower") if middle is None else middle
             typical[carrier.key(k)] = np.array([float(value)])
         reader = LagReader(carrier, typical, float(lags.max()), self.degree or 0)
-        apart = lags > 0
-        if self.formula is not None:
-            columns = reader.columns(rows.covariates, later[apart], lags[apart])
-            reader = replace(reader, encoder=learn_encoder(self.formula, columns))
-        limits.check(
-            "Pairs of rows times columns of the autoregression",
-            len(lags) * len(reader.terms.names),
-            limits.PAIR_CELLS,
-            "Use fewer terms in autoregressive=, or sg.gee with cov='arma11'.",
-        )
-        return reader
+        formula = self.formula
+        apart = np.flatnonzero(lags)
+
+        def learned(pairs: Indices) -> LagReader:
+            found = reader
+            if formula is not None:
+                columns = reader.columns(rows.covariates, later[pairs], lags[pairs])
+                found = replace(reader, encoder=learn_encoder(formula, columns))
+            limits.check(
+                "Pairs of rows times columns of the autoregression",
+                len(lags) * len(found.terms.names),
+                limits.PAIR_CELLS,
+                "Use fewer terms in autoregressive=, or sg.gee with cov='arma11'.",
+            )
+            return found
+
+        # Learning a formula writes its columns out, so a sample of the pairs counts them first.
+        if formula is not None and len(apart) > 10 * SAMPLED_PAIRS:
+            with contextlib.suppress(DataError, FormulaError):
+                learned(np.random.default_rng(0).choice(apart, SAMPLED_PAIRS))
+        return learned(apart)
 
 
 @dataclass(frozen=True, eq=False)
