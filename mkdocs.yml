@@ -35,6 +35,8 @@ nav:
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.superfences
+extra_css:
+  - extra.css
 extra_javascript:
   - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-chtml.min.js
 plugins:
