@@ -218,7 +218,7 @@ def project(
 
 
 def _shortened(step: Floats, family: MeanVariance) -> Floats:
-    """Under the log link this is the exact move for one Poisson factor."""
+    """A shortened step. Under the log link it is the exact move for one Poisson factor."""
     if family.link == "log":
         return np.log1p(np.maximum(step, math.expm1(-LONGEST_STEP)))
     if family.link in ("logit", "probit", "cloglog"):
@@ -233,7 +233,7 @@ def solve_absorbed(
     start: Floats | None,
     restrictions: Floats | None,
 ) -> Solution:
-    """As `solve`. A linear model takes one round."""
+    """Solves for the coefficients and the absorbed effects. A linear model takes one round."""
     family = equations.family
     first = np.zeros(equations.basis.width) if start is None else start
     if start is None and not family.is_linear:

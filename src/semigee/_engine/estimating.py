@@ -87,7 +87,7 @@ class Equations:
 
     @property
     def n_parameters(self) -> float:
-        """Of the mean, as they count against the rows."""
+        """The number of parameters of the mean, as they count against the rows."""
         return self.basis.n_effective + (self.effects.rank if self.effects else 0)
 
     def columns(self, rows: Rows) -> Columns:
@@ -131,7 +131,7 @@ class Equations:
         return replace(self, covariance=covariance, sizes=None)
 
     def inverse(self, information: Floats) -> Floats:
-        """Of the information of these equations; NaN if it is singular."""
+        """The inverse of the information of these equations; NaN if it is singular."""
         if not self.weighting:
             return inverse(information)
         try:

@@ -131,7 +131,7 @@ REML_SLACK = 10
 
 
 class Round(NamedTuple):
-    """Of the alternation: a covariance estimate, and the fit under it."""
+    """One round of the alternation: a covariance estimate, and the fit under it."""
 
     fit: Solution
     estimate: CovarianceEstimate

@@ -59,7 +59,7 @@ def inverse_root(information: Floats) -> Floats:
 def walk_clusters(
     rows: Rows, equations: Equations, coefficients: Floats, asked: Leverages, threads: int | None
 ) -> Iterator[Walk]:
-    """In order, in runs that depend on the data alone."""
+    """The clusters' leverage terms, in order, in runs that depend on the data alone."""
     layout = rows.layout
     width = equations.basis.width
     problem = equations.problem(rows)

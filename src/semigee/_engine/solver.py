@@ -89,7 +89,7 @@ def solve(
     restrictions: Floats | None = None,
     from_sample: bool = True,
 ) -> Solution:
-    """Under the basis's penalty. `start` is a point or coefficients."""
+    """Solves the equations under the basis's penalty. `start` is a point or coefficients."""
     basis = equations.basis
     facts = data.facts
     penalty = equations.basis.penalty()

@@ -77,7 +77,7 @@ def read_working(cov: Any, variance: Any, cov_by: Any = None) -> Covariance:
 
 
 def role_features(roles: Mapping[str, Any]) -> set[str]:
-    """For the table of capabilities."""
+    """The features that this brings, as the table of capabilities names them."""
     names = {"weights": PRECISIONS, "sampling_weights": SAMPLING, "offset": "An offset"}
     return {feature for role, feature in names.items() if roles.get(role) is not None}
 

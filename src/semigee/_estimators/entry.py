@@ -260,7 +260,7 @@ def _fit(
     bandwidth: float | str | None,
     start: Any,
 ) -> SplineModel:
-    """By the estimator that the request calls for."""
+    """Fits the model by the estimator that the request calls for."""
     reader, data, table = source
     if table is None:
         spec = replace(spec, settings=replace(spec.settings, threads=1))

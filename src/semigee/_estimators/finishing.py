@@ -26,7 +26,7 @@ def finish(model: FittedModel, keep_data: bool = True) -> Fit:
 
 
 def completed(model: FittedModel, keep_data: bool = True, is_quiet: bool = False) -> FittedModel:
-    """With its notes, which are also given as warnings."""
+    """The model with its notes, which are also given as warnings."""
     variance = read_variance(model.settings.se)
     model.require(f"se={variance.name!r}")
     model = replace(

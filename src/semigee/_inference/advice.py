@@ -80,7 +80,7 @@ def cluster_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
 
 
 def advice(model: FittedModel, variance: VarianceType) -> list[Note]:
-    """For the summary."""
+    """The notes on a fit's standard errors, for the summary."""
     return [
         *(_unstructured_notes(model, variance) or _sandwich_notes(model, variance)),
         *assumption_notes(model),
@@ -194,7 +194,7 @@ def data_notes(model: FittedModel) -> Iterator[Note]:
 def tail_notes(
     names: Sequence[str], support: Floats, n_clusters: int, has_scan: bool, n_responses: int
 ) -> list[Note]:
-    """For many fits, whose smallest p-values are the ones that count."""
+    """The notes for many fits, whose smallest p-values are the ones that count."""
     least = FEW_EFFECTIVE if n_clusters < VERY_FEW_CLUSTERS else min(FEW_EFFECTIVE, n_clusters / 8)
     least = TAIL_EFFECTIVE if n_responses >= MANY_RESPONSES else least
     weak = [k for k in np.argsort(support) if support[k] < least]

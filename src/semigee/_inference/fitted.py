@@ -185,7 +185,7 @@ class FittedModel(ABC):
         return contrasts
 
     def solution_covariance(self, variance: VarianceType) -> Floats:
-        """Of the solution's coefficients."""
+        """The covariance of the solution's coefficients."""
         return self.sandwich.covariance(variance)
 
     def without_rows(self) -> Self:
@@ -275,11 +275,11 @@ class FittedModel(ABC):
         return ()
 
     def expanded(self, rows: Rows) -> Rows:
-        """With a row for each linear predictor, as the basis takes them."""
+        """The rows repeated for each linear predictor, as the basis takes them."""
         return rows
 
     def refitted(self, data: Dataset, basis: Basis, restrictions: Floats | None) -> Solution:
-        """On another basis, with the fitted covariance held fixed."""
+        """The fit on another basis, with the fitted covariance held fixed."""
         settings = replace(
             self.settings.for_refits,
             threads=self.settings.threads,
@@ -303,7 +303,7 @@ class FittedModel(ABC):
         return at.mean[:, None], at.slope[:, None, None]
 
     def level_effects(self) -> Floats:
-        """Of the levels of all the absorbed factors."""
+        """The effects of the levels of all the absorbed factors."""
         raise UnsupportedError("The model absorbs no factors. Name them after a bar: y ~ x | unit.")
 
     def proportional_odds(self, variance: VarianceType) -> dict[str, TestResult]:
@@ -343,7 +343,7 @@ class FittedModel(ABC):
         return {"": self}
 
     def joint_sampling(self) -> Sampling:
-        """Of the parameters of all the `regressions`."""
+        """The sampling distribution of the parameters of all the `regressions`."""
         raise self.refuse("joint_cov_params")
 
     def spline_solution(self, purpose: str) -> Solution:

@@ -71,7 +71,7 @@ class Bound:
 
     @property
     def information(self) -> Floats:
-        """Of all the clusters together."""
+        """The information of all the clusters together."""
         root = np.linalg.inv(self.to_user)
         return root.T @ self.solution.information @ root / self.solution.scale
 

@@ -119,7 +119,7 @@ class ByCluster(ByRow):
         )
 
     def _check(self, n_given: int) -> None:
-        """Its rows are matched by id."""
+        """Any number of rows will do, since they are matched by id."""
 
     def read(self, block: Any) -> Array:
         """A missing call gets the candidate's mean, and so adds nothing to its score. Calls of one
@@ -168,7 +168,7 @@ def _mean_calls(calls: Array) -> Floats:
 
 
 def _pack(columns: Array) -> Floats:
-    """With zeros in the lanes that are left."""
+    """The columns as one pack, with zeros in the lanes that are left."""
     pack = np.zeros((len(columns), N_LANES))
     pack[:, : columns.shape[1]] = columns
     return pack

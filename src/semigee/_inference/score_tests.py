@@ -72,7 +72,7 @@ def _key(method: str, variance: VarianceType) -> tuple[str, str]:
 
 
 def smooth_tests(model: FittedModel, variance: VarianceType, method: str) -> SmoothTests:
-    """By "score" or "wald" tests."""
+    """The tests of every smooth, by the `method` "score" or "wald"."""
     key = _key(method, variance)
     terms = model.basis.terms.smooths
     if key not in model.tests:
@@ -207,7 +207,7 @@ class _NullFits:
         return None if self._quadratic is None else self._quadratic[2].information
 
     def under(self, restrictions: Floats) -> Solution:
-        """Its meat, scale and notes are not those of the null."""
+        """The fit under the restrictions. Its meat, scale and notes are not those of the null."""
         if self._quadratic is None:
             return self.model.refitted(self.data, self.basis, restrictions)
         equations, start, sums = self._quadratic

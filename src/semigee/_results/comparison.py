@@ -104,7 +104,7 @@ class Comparison(pd.DataFrame):
 
 
 def _with_limits(estimate: float, lower: float, upper: float) -> str:
-    """With two decimals, or as many more as tell the limits apart."""
+    """An estimate and its limits, with two decimals, or as many as tell the limits apart."""
     width = upper - lower
     decimals = max(2, -math.floor(math.log10(width / 2))) if 0 < width < math.inf else 2
     if decimals > 6 or 1e7 <= max(abs(lower), abs(upper)) < math.inf:
@@ -115,7 +115,7 @@ def _with_limits(estimate: float, lower: float, upper: float) -> str:
 def _column(
     result: Coefficients | Estimates, se: str | None, alpha: float, exponentiate: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Its estimates by name, and the facts that stand below them."""
+    """A result's estimates by name, and the facts that stand below them."""
     if isinstance(result, Coefficients):
         return result.tidy(se=se, alpha=alpha, exponentiate=exponentiate), facts_to_compare(
             result, se

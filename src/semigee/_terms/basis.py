@@ -78,7 +78,7 @@ class Basis:
 
     @property
     def names(self) -> list[str]:
-        """Of the reported coefficients."""
+        """The names of the reported coefficients."""
         return ["Intercept"] * self.has_intercept + list(self.terms.names)
 
     def blocks_of(self, term: SmoothTerm) -> list[int]:
@@ -182,7 +182,7 @@ class Basis:
         ).with_edf_of(self)
 
     def through_values(self, term: SmoothTerm, covariates: SortedCovariates) -> Basis:
-        """With this term as a broken line that has a knot at each of its few values."""
+        """The basis with this term as a broken line that has a knot at each of its few values."""
         blocks = list(self.blocks)
         for k, block in enumerate(blocks):
             if block.spec.term.name == term.name:
@@ -194,7 +194,7 @@ class Basis:
         return replace(self, blocks=tuple(blocks)).with_edf_of(self)
 
     def with_edf_of(self, other: Basis) -> Basis:
-        """Takes it that the penalties cost as many degrees of freedom here as there."""
+        """This basis, taking its penalties to remove as many degrees of freedom as in `other`."""
         if not self.penalties or other.edf is None:
             return self
         return replace(self, edf=max(other.edf + self.width - other.width, 1.0))

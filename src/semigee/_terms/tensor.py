@@ -135,7 +135,7 @@ def product_columns(
 
 
 def _cyclic_knots(term: SmoothTerm, values: SortedValues, count: int | None) -> Floats:
-    """Over 0 to the period. There are at least two, which a single wave needs."""
+    """Knots from 0 to the period. There are at least two, which a single wave needs."""
     period = float(term.options.period or 0)
     options = term.options
     if values.range[0] == values.range[1]:

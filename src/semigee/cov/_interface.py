@@ -95,7 +95,7 @@ class Covariance:
 
     @property
     def features(self) -> set[str]:
-        """For the table of capabilities."""
+        """The features that this brings, as the table of capabilities names them."""
         if self.is_independent:
             return set()
         return {CORRELATED, PAIRWISE} | ({SUBGROUPS} if self.subgroup is not None else set())
@@ -143,11 +143,11 @@ class Covariance:
 
     @property
     def correlation_part(self) -> Covariance:
-        """Without any variances by visit."""
+        """The covariance without any variances by visit."""
         return self
 
     def whitener(self, layout: Layout) -> Whitener:
-        """By default a dense factor, found once for each distinct pattern of times."""
+        """What whitens the rows: by default a dense factor for each distinct pattern of times."""
         check_cluster_size(int(layout.sizes.max(initial=0)))
         distinct, pattern = layout.patterns
         packed = whitening_triangles(distinct, self.entries(distinct))
@@ -211,7 +211,7 @@ class Covariance:
         return None
 
     def rescaled(self, scale: float) -> Self:
-        """With variance parameters, so far only shares, brought to this scale."""
+        """The covariance with its variance parameters, so far only shares, at this scale."""
         return self
 
     def prepared(self, facts: ClusterFacts) -> Self:

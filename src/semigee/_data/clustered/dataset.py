@@ -27,7 +27,7 @@ class Counts(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """Of the times between neighbouring rows of a cluster."""
+    """The gaps in time between neighbouring rows of a cluster."""
 
     typical: float
     smallest: float  # of those that are positive
@@ -180,7 +180,7 @@ class Dataset:
         return self._part
 
     def require_rows(self, purpose: str) -> None:
-        """For what can use the rows wherever they are."""
+        """Refuses if the rows are gone. They may be in memory or in partitions."""
         if not self.has_rows:
             self.rows(purpose)
 
@@ -222,5 +222,5 @@ class DroppedDataset(Dataset):
 
 
 def facts_of(layout: Layout) -> ClusterFacts:
-    """Of clusters that are not a dataset."""
+    """The facts of a bare layout of clusters, which is not a dataset."""
     return Dataset(Rows(np.empty((layout.n_rows, 0)), {}, layout)).facts

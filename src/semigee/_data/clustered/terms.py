@@ -136,7 +136,7 @@ class Terms:
         return any(term.options.penalized and term.options.penalty is None for term in self.smooths)
 
     def cross_validated(self) -> Terms:
-        """With "cv" for each penalty that was left open."""
+        """The same terms, with "cv" for each penalty that was left open."""
         smooths = tuple(
             replace(term, options=replace(term.options, penalty="cv"))
             if term.options.penalized and term.options.penalty is None

@@ -154,7 +154,7 @@ def _from_complete_objects(name: str, values: Array) -> Column:
 
 
 def _mixed_words(values: list[Any]) -> list[str]:
-    """As text. A number, and text that spells the same number, get one spelling."""
+    """The values as text. A number, and text that spells it, get one spelling."""
     words = list(map(_word, values))
     present = {value for value in values if isinstance(value, numbers.Real)}
     equal = {

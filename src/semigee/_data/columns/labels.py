@@ -93,7 +93,7 @@ def check_labels(name: str, levels: Array) -> None:
 
 
 def _folded(words: list[str]) -> list[str]:
-    """Without case, letter width, control characters or runs of spaces."""
+    """The words without case, letter width, control characters or runs of spaces."""
     joined = " ".join(words)
     if joined.isascii() and joined.isprintable() and joined.count(" ") == len(words) - 1:
         return (
@@ -145,7 +145,7 @@ def are_iso_dates(levels: Array) -> bool:
 
 
 def tidied(word: str) -> str:
-    """Without blanks around it, and with its accents in one Unicode form."""
+    """The word without blanks around it, and with its accents in one Unicode form."""
     return unicodedata.normalize("NFC", word.strip())
 
 

@@ -62,7 +62,7 @@ class Table:
 
     @property
     def own_names(self) -> list[Any]:
-        """Without the levels of an index."""
+        """The names of the columns, without the levels of an index."""
         return [name for name in self.names if name not in self._in_index]
 
     def column(self, name: Any) -> Column:

@@ -44,7 +44,7 @@ class Part:
     matrix: Floats | None = None
 
     def columns(self, values: Floats) -> Floats:
-        """From a variable's values, which for a factor are its codes."""
+        """The columns for a variable's values, which for a factor are its codes."""
         if self.matrix is not None:
             return self.matrix[indices(values)]
         if self.is_factor:

@@ -338,7 +338,7 @@ def _levels(variable: Variable, column: Column, reference_first: bool) -> tuple[
 
 
 def learn_encoder(formula: Formula, columns: Mapping[str, Column]) -> Encoder:
-    """From all the fitted rows."""
+    """Learns a formula's levels and transforms from all the fitted rows."""
     formula = learn_formula(formula, columns)
     encoder = encoder_for(
         formula, [v.expression.evaluate(columns) for v in formula.variables], columns

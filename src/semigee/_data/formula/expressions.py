@@ -85,7 +85,7 @@ class Expression:
         return scope
 
     def evaluate(self, columns: Mapping[str, Column]) -> Column:
-        """On complete rows."""
+        """Evaluates the expression on rows that have no missing values."""
         first = columns[self.columns[0]]
         if self.code is None:
             return first

@@ -135,7 +135,7 @@ def formula_level(text: str) -> str:
 
 
 def without_nesting(text: str) -> str:
-    """With a:b for R's a %in% b, which formulaic would take to add b as well."""
+    """The formula with a:b for R's a %in% b, which formulaic would take to add b as well."""
     for match in reversed(list(re.finditer(r"%in%", formula_level(text)))):
         if text[match.end() :].lstrip().startswith("("):
             raise FormulaError("In place of a %in% (b + c), write a:b:c.")

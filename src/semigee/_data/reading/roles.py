@@ -64,7 +64,7 @@ class RoleColumns:
         n_rows: int,
         formula: Formula | None = None,
     ) -> RoleColumns:
-        """From the keywords of a call, on data with these columns."""
+        """Reads the roles from the keywords of a call, on data with these columns."""
         if given.get("groups") is None:
             raise OptionError("groups must name the column of cluster ids, or be an array of them.")
         sources: dict[str, Source] = {}

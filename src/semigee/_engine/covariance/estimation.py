@@ -76,7 +76,7 @@ class CovarianceEstimator:
         self.search: Search | None = None
 
     def __call__(self, fit: Solution) -> CovarianceEstimate:
-        """From a fit's residuals."""
+        """Estimates the covariance from a fit's residuals."""
         if self.method is None:
             return CovarianceEstimate(
                 self.covariance, self.covariance.pinned_scale or self._known_scale

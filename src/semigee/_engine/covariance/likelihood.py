@@ -86,7 +86,7 @@ class Likelihood:
         )
 
     def sample(self) -> Likelihood | None:
-        """On evenly spaced clusters, if that saves much."""
+        """The same criterion on evenly spaced clusters, if that saves much time."""
         facts = self.residuals.facts
         step = min(facts.n_rows // SAMPLE_ROWS, facts.n_clusters // 200)
         if step < 4 or not self.residuals.is_local:
@@ -113,7 +113,7 @@ class Likelihood:
 
 
 def restoring_root(fit: Solution) -> Floats:
-    """Its square is the coefficients' covariance under the working model."""
+    """A square root of the coefficients' covariance under the working model."""
     return inverse_root(fit.penalized_information) * math.sqrt(fit.scale)
 
 

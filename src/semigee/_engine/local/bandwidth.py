@@ -123,7 +123,7 @@ def _cross_validation(
         )
 
     def error(training: Floats, held_out: Floats) -> float:
-        """From the cross-products of each."""
+        """The prediction error, from the cross-products of training and held-out rows."""
         beta = np.linalg.lstsq(training[:-1, :-1], training[:-1, -1], 1e-12)[0]
         weights = np.append(-beta, 1)
         return float(weights @ held_out @ weights)

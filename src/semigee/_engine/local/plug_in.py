@@ -52,7 +52,7 @@ def _local_weights(
 
 
 def plug_in_bandwidth(t: Floats, y: Floats, kernel: str) -> float:
-    """In the units of t, and at most its range."""
+    """The plug-in bandwidth, in the units of t, and at most its range."""
     order = np.argsort(t)
     cut = int(TRIM * len(t))
     kept = order[cut : len(t) - cut]

@@ -232,14 +232,14 @@ class LocalProblem:
         return levels, int((fit.widths > self.window.bandwidth).sum())
 
     def smoother(self, right: Floats, rows: Indices, may_be_constant: bool = True) -> Smoother:
-        """Of the columns of `right`, from these sorted rows."""
+        """A smoother of the columns of `right`, from these sorted rows."""
         constant = may_be_constant and self.by.shape[1] == 1 and (self.by == 1).all()
         by = None if constant else self.by.take(rows, axis=0)
         weights = None if self.weights is None else self.weights[rows]
         return Smoother(self.t[rows], by, right.take(rows, axis=0), weights, *self.window)
 
     def running_sums(self, right: Floats, points: Floats, clusters: Any = None) -> Floats:
-        """At sorted points. NaN where a window is thin."""
+        """The local fits at sorted points, from running sums. NaN where a window is thin."""
         smoother = self.smoother(right, self.order, clusters is None)
 
         def levels(part: slice) -> Floats:

@@ -82,7 +82,7 @@ class _FromPilots:
 
 
 class PenaltyChoice(_FromPilots):
-    """Of one weight, by REML."""
+    """The choice of one penalty's weight, by REML."""
 
     @cached_property
     def _heaviest(self) -> float:
@@ -107,7 +107,7 @@ class PenaltyChoice(_FromPilots):
 
 
 class KnotChoice(_FromPilots):
-    """Of one count of knots, by leaving out each cluster in turn."""
+    """The choice of one count of knots, by leaving out each cluster in turn."""
 
     @cached_property
     def bases(self) -> list[Basis]:

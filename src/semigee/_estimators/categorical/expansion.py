@@ -127,7 +127,7 @@ class Chances(NamedTuple):
 
 
 def chances(family: MeanVariance, eta: Floats) -> Chances:
-    """From rows x equations."""
+    """The probability of each category, from linear predictors as rows x equations."""
     n, k = eta.shape
     if family.is_ordinal:
         at = family.moments(-eta.ravel())

@@ -112,7 +112,7 @@ class PartBootstrap:
 
 @dataclass(frozen=True, eq=False)
 class JointSampling(Sampling):
-    """From the clusters' terms in all three regressions."""
+    """The sampling distribution, from the clusters' terms in all three regressions."""
 
     parts: list[Sandwich]
     bootstrap: JointBootstrap
@@ -158,7 +158,7 @@ class SquaresReader:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LagRegression(SplineModel):
-    """It has no smooth term, but its coefficient is a curve in the lag."""
+    """The autoregression. It has no smooth term, but its coefficient is a curve in the lag."""
 
     reader: LagReader
 

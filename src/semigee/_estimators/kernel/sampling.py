@@ -114,7 +114,7 @@ class KernelEffects:
 
 @dataclass(frozen=True, eq=False)
 class KernelSampling(Sampling):
-    """Of `parameters` at one set of nodes."""
+    """The sampling distribution of `parameters` at one set of nodes."""
 
     shared: KernelEffects
     found: NodeFit | None
@@ -170,7 +170,7 @@ class KernelSampling(Sampling):
         )
 
     def reference(self, contrasts: Floats, blocks: Indices, variance: VarianceType) -> Floats:
-        """From the leverages, for the blocks that are of beta alone."""
+        """Reference distributions from the leverages, for the blocks that are of beta alone."""
         found = super().reference(contrasts, blocks, variance)
         to_beta = self.shared.kernel.fit.to_beta
         for b, (first, last) in enumerate(itertools.pairwise(blocks)):

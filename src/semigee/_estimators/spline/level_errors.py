@@ -34,7 +34,7 @@ def _strip(matrix: Floats) -> Floats:
 
 
 def _transposed(matrix: Any) -> Any:
-    """With repeated entries added up."""
+    """The transpose, with repeated entries added up."""
     rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
     return _sparse(indices(matrix.indices), rows, matrix.data, matrix.shape[::-1])
 

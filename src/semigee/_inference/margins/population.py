@@ -101,7 +101,7 @@ def given_population(
 
 
 class Extent(NamedTuple):
-    """Of one input. `distinct` is cut short once there are too many to list."""
+    """The values of one input. `distinct` is cut short once there are too many to list."""
 
     weight: float
     total: float
@@ -148,7 +148,7 @@ def joined(parts: Sequence[Extent]) -> Extent:
 
 
 def extents(population: Population, encoding: Encoding) -> dict[str, Extent]:
-    """Of each input, and under "" of the offset."""
+    """The extent of each input, and under the key "" that of the offset."""
     found = {
         name: extent_of(values, encoding.inputs[name].is_factor, population.weights)
         for name, values in population.values.items()

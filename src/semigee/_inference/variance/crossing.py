@@ -55,7 +55,7 @@ def _indicators(
 def _widened(
     rows: Rows, equations: Equations, crossing: list[Absorbed], reduced: Equations, basis: Floats
 ) -> Rows:
-    """With the reduced columns, and then the crossing factors' in this `basis`."""
+    """The rows with the reduced columns, and then the crossing factors' in this `basis`."""
     assert equations.effects
     own = tuple(crossing)
     added = row_totals(basis[1:], codes_of(rows, own)) + basis[0]

@@ -28,7 +28,7 @@ from semigee._inference.variance.types import Sampling, VarianceType
 
 @dataclass(frozen=True, eq=False)
 class PooledSampling(Sampling):
-    """Its parameters are the mean of the `members`' values."""
+    """The sampling distribution of the mean of the `members`' values."""
 
     members: tuple[Estimand, ...]
     known: dict[str, Floats] = field(default_factory=dict)

@@ -207,7 +207,7 @@ def _refitted_in_core(method: str, solution: Solution, settings: Settings, per_t
 
 @dataclass(frozen=True, eq=False)
 class SpecRefits:
-    """For a solution that is only the last step of its `spec`."""
+    """Refits for a solution that is only the last step of its `spec`."""
 
     solution: Solution
     spec: ModelSpec

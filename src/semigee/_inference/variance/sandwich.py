@@ -48,7 +48,7 @@ def reference_key(contrasts: Floats, blocks: Indices, se: str) -> tuple[str, byt
 
 
 def _short_key(key: tuple[str, bytes, bytes]) -> tuple[str, bytes, bytes]:
-    """For a curve's many points, whose rows would be half of a stored fit."""
+    """A short key for a curve's many points, whose rows would be half of a stored fit."""
     return key[0], b"", hashlib.sha256(key[1] + key[2]).digest()
 
 
@@ -99,12 +99,12 @@ class Sandwich(Sampling):
         return self.solution.data.facts.n_clusters
 
     def on(self, solution: Solution) -> Sandwich:
-        """For the same estimator's solution on another basis."""
+        """The sandwich of the same estimator's solution on another basis."""
         return type(self)(solution, self.settings)
 
     @cached_property
     def _widened(self) -> Sandwich | None:
-        """For leverages, where absorbed factors cut across the clusters."""
+        """The fit that gives the leverages, where absorbed factors cut across the clusters."""
         wide = with_crossing_columns(self.solution, self.settings.threads)
         return self.on(wide) if wide else None
 
@@ -236,7 +236,7 @@ class Sandwich(Sampling):
         return self.effects_of(self.solution.data.rows("This standard error"), power)
 
     def effects_of(self, rows: Rows, power: float) -> Floats:
-        """Of the clusters in one part of the solution's data."""
+        """The effects on the estimates of the clusters in one part of the solution's data."""
         equations = self.solution.equations
         coefficients = self.solution.coefficients
         if not (power and len(coefficients) and len(rows)):

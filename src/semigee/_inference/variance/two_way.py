@@ -110,7 +110,7 @@ class TwoWaySandwich(Sandwich):
         return np.tile([[1.0], [self.n_clusters - 1.0]], len(blocks) - 1)
 
     def keep_law(self, contrasts: Floats, variance: VarianceType) -> None:
-        """Its references need no rows."""
+        """Keeps nothing, since two-way reference distributions need no rows."""
 
     def pvalue(
         self, statistic: float, q: int, bias: float, df: float, variance: VarianceType

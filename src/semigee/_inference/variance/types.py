@@ -55,7 +55,7 @@ class Sampling(ABC):
     def own_test(
         self, contrasts: Floats, departure: Floats, variance: VarianceType
     ) -> TestResult | None:
-        """For a distribution whose test is not Wald's on its covariance."""
+        """The distribution's own test, if that is not Wald's on its covariance."""
         return None
 
     def pvalue(
@@ -92,7 +92,7 @@ class Sampling(ABC):
         return self.reference(contrasts, np.arange(len(contrasts) + 1, dtype=np.int64), variance)
 
     def stand_in(self, count: int, variance: VarianceType) -> Floats:
-        """For references that cannot be found."""
+        """What is used in place of reference distributions that cannot be found."""
         raise UnsupportedError(
             "This test needs the rows, but the fit was made with keep_data=False."
         )
@@ -107,7 +107,7 @@ class Sampling(ABC):
         return effects.T @ effects
 
     def jackknife(self) -> Floats:
-        """By default from one step towards each refit."""
+        """The jackknife's covariance, by default from one step towards each refit."""
         return replicate_covariance(self.effects(1.0), "jackknife")
 
     def smoothing_bias(self) -> Floats | None:

@@ -266,7 +266,7 @@ def table_of(estimates: Estimates) -> EstimateTable:
 
 
 def _independent_rows(estimand: Estimand, variance: VarianceType) -> Indices:
-    """As many rows as have contrasts that do not follow from the others'."""
+    """The rows whose contrasts do not follow from those of the others."""
     se = estimand.se(variance)
     scaled = (
         estimand.contrast

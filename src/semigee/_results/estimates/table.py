@@ -238,7 +238,7 @@ def coefficient_table(model: FittedModel, variance: VarianceType) -> EstimateTab
 
 
 def pooled(tables: Sequence[EstimateTable]) -> EstimateTable:
-    """By Rubin's rules, on the scale of the intervals."""
+    """Pools the tables by Rubin's rules, on the scale of the intervals."""
     if len(tables) < 2:
         raise OptionError(
             f"pool needs the results of at least two imputations, but was given {len(tables)}."
