@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +21,8 @@ from .workloads import GAUSSIAN, SMALL, Workload
 
 LINEAR = "y ~ x1 + x2 + x3 + x4 + x5"
 PLAIN = f"{LINEAR} + s(t, knots=8)"
+# As many columns as `ps()` has.
+R_SPLINE = "s({}, bs = 'ps', k = 24)"
 
 
 def frame(work: Workload) -> pd.DataFrame:
@@ -119,6 +122,8 @@ def against_peers() -> str:
     large = frame(GAUSSIAN._replace(n_clusters=40_000))[
         ["y", "x1", "x2", "x3", "x4", "x5", "g5", "t", "id"]
     ]
+    a, b = np.random.default_rng(2).random((2, len(wide)))
+    curved = wide.select_dtypes("number").assign(a=a, b=b, y=wide.y + np.sin(5 * a) + b**2)
     gamm = in_r(
         "mgcv",
         small,
@@ -160,6 +165,17 @@ def against_peers() -> str:
                 "",
                 "gls(y ~ trt + age + bs(t, 8), d, corExp(form = ~ t | id, nugget = TRUE),"
                 " method = 'ML')",
+            ),
+        ),
+        (
+            "10^5 rows, three `ps()`, independence, to the summary; mgcv's `bam`",
+            lambda: str(sg.gee(f"{LINEAR} + ps(t) + ps(a) + ps(b)", curved, groups="id").summary()),
+            in_r(
+                "mgcv",
+                curved,
+                "",
+                f"summary(bam({LINEAR} + {' + '.join(map(R_SPLINE.format, 'tab'))}, data = d,"
+                f" discrete = TRUE, nthreads = {os.cpu_count()}))",
             ),
         ),
         (

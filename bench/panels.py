@@ -39,6 +39,8 @@ def panels() -> Iterator[list[str]]:
             yield _row(
                 f"10^5 rows, {family}, absorbing {factors}; `{function}`", seconds(own), peer
             )
+            own = call(formula.replace("|", "+"), data, cov="independence", family=family)
+            yield _row("the same as terms, with each level's standard error", seconds(own), peer)
 
 
 def _mmrm(data: pd.DataFrame, se: str) -> pd.DataFrame:
