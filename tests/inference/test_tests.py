@@ -216,3 +216,10 @@ def test_a_chosen_curve_has_the_score_tests_of_a_few_fixed_knots(term, family, k
     expected = [fixed.score_test(sg.gee(f, data, **options)) for f in ("y ~ x", "y ~ x + t")]
     np.testing.assert_allclose(chosen.anova()[1:], expected, rtol=1e-4)
     assert (len(pickle.dumps(chosen)) > data.t.nbytes) == keep_data
+
+
+def test_few_clusters_are_tested_on_more_knots_only_if_the_covariate_varies_within_them():
+    rng, ids = np.random.default_rng(0), np.arange(400) // 8
+    data = {"id": ids, "y": rng.normal(size=400), "t": rng.random(400), "age": rng.random(50)[ids]}
+    tests = sg.gee("y ~ ps(t) + ps(age)", data, groups="id").anova()
+    assert tests.df[["ps(t) is linear", "ps(age) is linear"]].tolist() == [5, 4]

@@ -20,7 +20,7 @@ from scipy.linalg import null_space
 from semigee._base.errors import CollinearityError, DataError, OptionError
 from semigee._base.threads import blas_for, slices
 from semigee._base.types import Floats, Indices
-from semigee._data.clustered.dataset import ClusterFacts, Dataset
+from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.diagnosis import first_dependent
@@ -28,6 +28,7 @@ from semigee._engine.estimating import Equations, Solution, Sums, count_events, 
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.leverages import inverse_root
 from semigee._engine.smoothness.reml import penalty_units
+from semigee._engine.smoothness.safeguards import repetition
 from semigee._inference.fitted import FittedModel
 from semigee._inference.margins.population import Extent, extent_of, joined
 from semigee._inference.variance.distributions import TestResult, score_pvalue
@@ -87,16 +88,16 @@ def smooth_tests(model: FittedModel, variance: VarianceType, method: str) -> Smo
     return model.tests[key]
 
 
-def knots_to_test(term: SmoothTerm, facts: ClusterFacts) -> int:
-    affordable = (
-        facts.n_clusters // (CLUSTERS_PER_RESTRICTION * len(term.levels or "1"))
-        - term.options.degree
-        + 1
-    )
-    least = min(
-        FEWEST_KNOTS, facts.n_clusters // (2 * len(term.levels or "1")) - term.options.degree
-    )
-    affordable = max(affordable, least)
+def knots_to_test(model: FittedModel, term: SmoothTerm) -> int:
+    facts = model.data.facts
+    clusters = facts.n_clusters // len(term.levels or "1")
+    affordable = clusters // CLUSTERS_PER_RESTRICTION - term.options.degree + 1
+    least = min(FEWEST_KNOTS, clusters // 2 - term.options.degree)
+    # More knots pay only if each cluster sees the curve at several places.
+    if least > affordable:
+        data = model.curve_data
+        if data.facts.n_rows > 2 * facts.n_clusters * repetition(data, term):
+            affordable = least
     return max(min(rule_count(facts.n_rows), term.options.max_knots, affordable), 0)
 
 
@@ -164,7 +165,7 @@ def blends(term: SmoothTerm) -> bool:
 
 def nulls_of(model: FittedModel, term: SmoothTerm) -> tuple[Dataset, Basis, dict[str, Floats]]:
     """The rows and the basis on which a smooth is tested, and the restrictions of each null."""
-    data, basis = model.tested_on(term, knots_to_test(term, model.data.facts))
+    data, basis = model.tested_on(term, knots_to_test(model, term))
     basis = _unshrunk_beside(model, term, basis)
     by_means = {
         each.name: _mean_multiplier(model, each) for each in modifiers_of(term, basis.terms)
