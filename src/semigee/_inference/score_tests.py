@@ -45,6 +45,8 @@ SmoothTests: TypeAlias = dict[tuple[str, str], TestResult]
 CLUSTERS_PER_RESTRICTION = 12
 # But a cubic is blind to most shapes, so it has this many knots if there are two clusters for each.
 FEWEST_KNOTS = 3
+# Those pay only if a cluster sees the curve at more than about one place.
+FEWEST_PLACES = 1.25
 # Below this many events for each restriction, the sandwich is blended with the working variance.
 EVENTS_PER_RESTRICTION = 40
 # Two smooths are related if some curve of one has this squared correlation with one of the other,
@@ -93,10 +95,9 @@ def knots_to_test(model: FittedModel, term: SmoothTerm) -> int:
     clusters = facts.n_clusters // len(term.levels or "1")
     affordable = clusters // CLUSTERS_PER_RESTRICTION - term.options.degree + 1
     least = min(FEWEST_KNOTS, clusters // 2 - term.options.degree)
-    # More knots pay only if each cluster sees the curve at several places.
     if least > affordable:
         data = model.curve_data
-        if data.facts.n_rows > 2 * facts.n_clusters * repetition(data, term):
+        if data.facts.n_rows > FEWEST_PLACES * facts.n_clusters * repetition(data, term):
             affordable = least
     return max(min(rule_count(facts.n_rows), term.options.max_knots, affordable), 0)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import html
 import math
@@ -122,4 +123,10 @@ def labelled(values: Any, names: Any, columns: Any = None) -> Any:
 
     if columns is None:
         return pd.Series(values, _labels(names), copy=True)
+    if isinstance(values, dict) and len(values) < 50:
+        # pandas is quicker with numbered columns that it need not merge. It warns if they are many.
+        numbered = {k: copy.copy(values[name]) for k, name in enumerate(columns)}
+        frame = pd.DataFrame(numbered, _labels(names), copy=False)
+        frame.columns = _labels(columns)
+        return frame
     return pd.DataFrame(values, _labels(names), _labels(columns), copy=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator
@@ -24,6 +25,13 @@ from semigee.cov._structure import Structure
 
 # An estimate is shrunk until its smallest eigenvalue is at least this.
 SMALLEST_EIGENVALUE = 0.01
+
+
+@functools.lru_cache(maxsize=4)
+def visit_pairs(count: int) -> tuple[Indices, Indices]:
+    """The later and the earlier visit of each pair, in the order of a lower triangle."""
+    later, earlier = np.tril_indices(count, -1)
+    return read_only(later), read_only(earlier)
 
 
 def visit_of(times: Floats, visits: Floats) -> Indices:
@@ -110,7 +118,7 @@ class _ByVisit(Covariance):
 
     def _by_slot(self, visits: Floats, table: Floats) -> Floats:
         """The sums of a table of pairs of visits over each parameter's pairs."""
-        later, earlier = np.tril_indices(len(visits), -1)
+        later, earlier = visit_pairs(len(visits))
         slots = self.slots(visits[later], visits[earlier])
         size = len(self._vector)
         return np.bincount(slots, table[later, earlier], size + 1)[:size].astype(float)
@@ -309,7 +317,7 @@ class UnstructuredCovariance(_ByVisit):
         if self.values is None:
             return {"correlation": None}
         matrix = np.eye(len(self._times))
-        lower = np.tril_indices(len(matrix), -1)
+        lower = visit_pairs(len(matrix))
         matrix[lower] = matrix.T[lower] = self.values
         return {"correlation": read_only(matrix)}
 
@@ -331,9 +339,7 @@ class UnstructuredCovariance(_ByVisit):
     def notes(self) -> list[Note]:
         if self.unseen is None:
             return []
-        later, earlier = (
-            self._times[k][self.unseen] for k in np.tril_indices(len(self._times), -1)
-        )
+        later, earlier = (self._times[k][self.unseen] for k in visit_pairs(len(self._times)))
         pairs = listed(f"({a:g}, {b:g})" for a, b in zip(earlier, later))
         return [note("unseen visits", pairs=pairs)]
 
@@ -375,4 +381,4 @@ class Unstructured(Structure, implementation=UnstructuredCovariance):
     def _implemented(self) -> Covariance:
         if self.correlation is None:
             return UnstructuredCovariance()
-        return UnstructuredCovariance(self.correlation[np.tril_indices(len(self.correlation), -1)])
+        return UnstructuredCovariance(self.correlation[visit_pairs(len(self.correlation))])

@@ -95,7 +95,7 @@ class Product:
             stride = stride * len(part.names)
         return np.maximum(codes, -1), functools.reduce(np.multiply, numbers) if numbers else None
 
-    @property
+    @cached_property
     def width(self) -> int:
         return math.prod(len(part.names) for part in self.parts)
 

@@ -20,7 +20,7 @@ from semigee._data.clustered.dataset import ClusterFacts
 from semigee._data.clustered.rows import Layout
 from semigee.cov._by_visit import VisitVariances
 from semigee.cov._interface import Axis, Covariance
-from semigee.cov._visits import UnstructuredCovariance
+from semigee.cov._visits import UnstructuredCovariance, visit_pairs
 
 # One step shrinks the variance in any direction to no less than this share.
 MOST_SHRINKAGE = 0.1
@@ -68,9 +68,7 @@ class FreeMatrix:
 
     def estimate(self) -> tuple[Covariance, float]:
         variances = self.matrix.diagonal().copy()
-        pairs = (self.matrix / np.sqrt(np.outer(variances, variances)))[
-            np.tril_indices(len(variances), -1)
-        ]
+        pairs = (self.matrix / np.sqrt(np.outer(variances, variances)))[visit_pairs(len(variances))]
         inner = cast(UnstructuredCovariance, self.free.inner)
         inner = inner.at(iter(pairs if inner.unseen is None else pairs[~inner.unseen]))
         return replace(self.free, inner=inner, values=variances), float(variances.mean())
@@ -111,7 +109,7 @@ class StructuredMatrix:
     def _matrix(self, shift: Floats | float = 0.0) -> Floats:
         """With the axes moved by this much. Visits that no cluster has together get 0."""
         size = len(self.visits)
-        pairs = np.tril_indices(size, -1)
+        pairs = visit_pairs(size)
         entries = self._inner(self.point[self._n_sds :] + shift).entries(
             Layout(indices([0, size]), np.zeros(1), self.visits)
         )

@@ -203,6 +203,5 @@ def reference_grid(
 
 def crossed(points: Mapping[str, Floats]) -> dict[str, Floats]:
     """All combinations. The last column changes fastest."""
-    return dict(
-        zip(points, (each.ravel() for each in np.meshgrid(*points.values(), indexing="ij")))
-    )
+    places = np.indices([len(each) for each in points.values()])
+    return {name: np.take(each, own.ravel()) for (name, each), own in zip(points.items(), places)}

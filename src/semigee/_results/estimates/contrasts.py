@@ -56,9 +56,8 @@ def contrasted(
     place = list(table.keys).index(column)
     shape = [len(each.labels) for each in table.keys.values()]
     between = np.eye(count)[later] - np.eye(count)[earlier]
-    matrix = np.kron(
-        np.kron(np.eye(math.prod(shape[:place])), between), np.eye(math.prod(shape[place + 1 :]))
-    )
+    before, after = (np.eye(math.prod(each)) for each in (shape[:place], shape[place + 1 :]))
+    matrix = np.einsum("ab,ij,cd->aicbjd", before, between, after).reshape(n_contrasts, -1)
     compared, title = _on_scale_of(kind, table)
     estimand = _without_rounding(
         compared.combine(matrix), np.abs(matrix) @ np.abs(compared.contrast), column
