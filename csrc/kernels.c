@@ -57,7 +57,7 @@ INLINE double total(v4 x) { return (x.a + x.c) + (x.b + x.d); }
 #endif
 
 /* The widest vector, of WIDE doubles. It is used only where no lane reads another, so the width
- * changes no bit. */
+ * changes no bit, except in `sparse_packs`, which adds in more chains when it is wider. */
 #ifdef SG_USE_AVX512
 #define WIDE 8
 typedef __m512d wide;

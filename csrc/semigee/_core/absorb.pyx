@@ -68,12 +68,6 @@ def level_sums(Columns columns not None, const int64_t[:, ::1] codes not None,
     return by_level[:, :m.width + 1], products[:m.width, :m.width]
 
 
-cdef inline void add_lanes(double factor, const double* values, double* target) noexcept nogil:
-    cdef int64_t c
-    for c in range(LANES):
-        target[c] += factor * values[c]
-
-
 cdef void spread(const int64_t[:, ::1] codes, const double[::1] weights,
                  const double[::1] shares, int64_t n_first, double* effects) noexcept nogil:
     """Sets the first factor's effects to those that best cancel the other factors'."""
@@ -83,7 +77,7 @@ cdef void spread(const int64_t[:, ::1] codes, const double[::1] weights,
     for f in range(1, codes.shape[0]):
         for j in range(codes.shape[1]):
             memcpy(moved, effects + codes[f, j] * LANES, sizeof(moved))
-            add_lanes(-weights[j], moved, effects + codes[0, j] * LANES)
+            add_scaled(LANES, -weights[j], moved, effects + codes[0, j] * LANES)
     for j in range(n_first):
         for c in range(LANES):
             effects[j * LANES + c] *= shares[j]
@@ -98,9 +92,9 @@ cdef void gather(const int64_t[:, ::1] codes, const double[::1] weights, int64_t
     for j in range(codes.shape[1]):
         memcpy(fitted, effects + codes[0, j] * LANES, sizeof(fitted))
         for f in range(1, codes.shape[0]):
-            add_lanes(1, effects + codes[f, j] * LANES, fitted)
+            add_scaled(LANES, 1, effects + codes[f, j] * LANES, fitted)
         for f in range(1, codes.shape[0]):
-            add_lanes(weights[j], fitted, sums + codes[f, j] * LANES)
+            add_scaled(LANES, weights[j], fitted, sums + codes[f, j] * LANES)
 
 
 def solve_levels(const int64_t[:, ::1] codes not None, const double[::1] weights not None,
