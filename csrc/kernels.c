@@ -1,6 +1,5 @@
 #include "kernels.h"
 
-#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -294,25 +293,30 @@ static void divide(int64_t n, const double *a, const double *b, double *restrict
 
 /* exp(x) = 2^k exp(r) with |r| <= log(2) / 2, where 14 Taylor terms reach double precision.
  * Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits. */
-static void exponential(int64_t n, double *x) {
+INLINE double exp_within_range(double v) {
     const double round = 6755399441055744.0;
-    for (int64_t j = 0; j < n; j++) {
-        double v = x[j] < -708.0 ? -708.0 : x[j] > 709.7 ? 709.7 : x[j];
-        double shifted = v * 1.4426950408889634 + round, k = shifted - round;
-        double r = (v - k * 6.93147180369123816490e-01) - k * 1.90821492927058770002e-10;
-        double r2 = r * r, power;
-        double even = 1.0 / 479001600, odd = 1.0 / 6227020800;
-        even = even * r2 + 1.0 / 3628800, odd = odd * r2 + 1.0 / 39916800;
-        even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 362880;
-        even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 5040;
-        even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
-        even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
-        uint64_t bits;
-        memcpy(&bits, &shifted, sizeof bits);
-        bits = (bits + 1023) << 52;
-        memcpy(&power, &bits, sizeof power);
-        x[j] = (1.0 + (r + r2 * (even + r * odd))) * power;
-    }
+    double shifted = v * 1.4426950408889634 + round, k = shifted - round;
+    double r = (v - k * 6.93147180369123816490e-01) - k * 1.90821492927058770002e-10;
+    double r2 = r * r, power;
+    double even = 1.0 / 479001600, odd = 1.0 / 6227020800;
+    even = even * r2 + 1.0 / 3628800, odd = odd * r2 + 1.0 / 39916800;
+    even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 362880;
+    even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 5040;
+    even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
+    even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
+    uint64_t bits;
+    memcpy(&bits, &shifted, sizeof bits);
+    bits = (bits + 1023) << 52;
+    memcpy(&power, &bits, sizeof power);
+    return (1.0 + (r + r2 * (even + r * odd))) * power;
+}
+
+/* These two keep a NaN in x. */
+INLINE double no_less(double x, double low) { return low > x ? low : x; }
+INLINE double no_more(double x, double high) { return high < x ? high : x; }
+
+static void exponential(int64_t n, double *x) {
+    for (int64_t j = 0; j < n; j++) x[j] = exp_within_range(no_more(no_less(x[j], -708.0), 709.7));
 }
 
 INLINE v4 scaled(double a, v4 x) { return mul(splat(a), x); }
@@ -378,17 +382,19 @@ static void filter(int64_t n, const double *gap, const double *kept, const doubl
     for (int i = 0; i < 10; i++) store(out + 4 + 4 * i, sums[i]);
 }
 
-/* The variance and the slope share a floor, so that a misfitted row keeps its pull on the score. */
+/* The variance and the slope share a floor, so that a misfitted row keeps its pull on the score.
+ * With h = exp(-eta / 2), the mean is 1 / (1 + h^2) and the sd h times that: one division serves. */
 static void logistic(int64_t n, const double *eta, const double *y, const double *weights,
                      double *restrict mean, double *restrict slope, double *restrict precision,
                      double *restrict residual) {
-    for (int64_t j = 0; j < n; j++) slope[j] = eta[j] < -700 ? 700.0 : -eta[j];
-    exponential(n, slope);
+    const double least_sd = 1.0 / (1 << 26);
+    for (int64_t j = 0; j < n; j++)
+        slope[j] = exp_within_range(no_more(no_less(-0.5 * eta[j], -230.0), 230.0));
     for (int64_t j = 0; j < n; j++) {
-        double p = 1 / (1 + slope[j]), variance = slope[j] * p * p;
-        variance = variance < DBL_EPSILON ? DBL_EPSILON : variance;
-        double sd = sqrt(variance), inverse = 1 / sd;
-        mean[j] = p, slope[j] = sd, precision[j] = inverse, residual[j] = (y[j] - p) * inverse;
+        double h = slope[j], odds = 1 + h * h, share = 1 / (h * odds), p = no_more(share * h, 1);
+        double inverse = no_more(odds * share * odds, 1 / least_sd);
+        mean[j] = p, slope[j] = no_less(p * h, least_sd), precision[j] = inverse;
+        residual[j] = p * (y[j] * h * h - (1 - y[j])) * inverse;
     }
     for (int64_t j = 0; weights && j < n; j++) {
         double root = sqrt(weights[j]);
@@ -512,6 +518,48 @@ INLINE pack madd_pack(pack a, pack b, pack c) {
 INLINE pack sum_pack(pack a, pack b) { return madd_pack(pack_of(1), a, b); }
 INLINE pack less_pack(pack a, pack b) { return madd_pack(pack_of(-1), b, a); }
 
+INLINE void sum_pattern(int count, int64_t n, const int64_t *rows, const double *values, int64_t ld,
+                        const int64_t *places, const double *in, double *out) {
+    pack sum[16];
+    for (int c = 0; c < count; c++) sum[c] = pack_at(out, places[c]);
+    for (int64_t j = 0; j < n; j++, values += ld) {
+        pack x = pack_at(in, rows[j]);
+        for (int c = 0; c < count; c++) sum[c] = madd_pack(pack_of(values[c]), x, sum[c]);
+    }
+    for (int c = 0; c < count; c++) put_pack(out, places[c], sum[c]);
+}
+
+static void pattern_sums(int64_t n, const int64_t *rows, const double *values, int64_t ld,
+                         const int64_t *places, const double *in, double *out) {
+    int64_t c = 0;
+    for (; WIDE == 8 && c + 16 <= ld; c += 16)
+        sum_pattern(2 * WIDE, n, rows, values + c, ld, places + c, in, out);
+    for (; WIDE == 8 && c + 12 <= ld; c += 12)
+        sum_pattern(WIDE + 4, n, rows, values + c, ld, places + c, in, out);
+    for (; WIDE == 8 && c + 8 <= ld; c += 8)
+        sum_pattern(WIDE, n, rows, values + c, ld, places + c, in, out);
+    for (; c < ld; c += 4) sum_pattern(4, n, rows, values + c, ld, places + c, in, out);
+}
+
+INLINE void dot_pattern(int count, int adds, int64_t n, const int64_t *rows, const double *values,
+                        int64_t ld, const int64_t *places, const double *in, double *out) {
+    pack x[8];
+    for (int c = 0; c < count; c++) x[c] = pack_at(in, places[c]);
+    for (int64_t j = 0; j < n; j++, values += ld) {
+        pack sum = adds ? pack_at(out, rows[j]) : pack_of(0);
+        for (int c = 0; c < count; c++) sum = madd_pack(pack_of(values[c]), x[c], sum);
+        put_pack(out, rows[j], sum);
+    }
+}
+
+static void pattern_dots(int64_t n, const int64_t *rows, const double *values, int64_t ld,
+                         const int64_t *places, const double *in, double *out) {
+    int64_t c = 0;
+    for (; WIDE == 8 && c + 8 <= ld; c += 8)
+        dot_pattern(WIDE, c > 0, n, rows, values + c, ld, places + c, in, out);
+    for (; c < ld; c += 4) dot_pattern(4, c > 0, n, rows, values + c, ld, places + c, in, out);
+}
+
 INLINE pack dot_pack(int64_t n, const double *a, const double *b) {
     pack even = pack_of(0), odd = even;
     int64_t k = 0;
@@ -632,15 +680,15 @@ static void read_calls(int64_t n, const int8_t *calls, double fill, const double
         sums[k] += total(load(both + k * SG_LANES)) + total(load(both + k * SG_LANES + 4));
 }
 
-static void tail_sums(int64_t n_clusters, const int64_t *starts, const double *added,
-                      const double *residuals, const double *direction, const double *cluster_sd,
-                      double within, double *weights, double *sums) {
+static void tail_sums(int64_t n_clusters, const int64_t *starts, const double *added, int64_t ld,
+                      const double *shifts, const double *residuals, const double *direction,
+                      const double *cluster_sd, double within, double *weights, double *sums) {
     pack sum[8];
-    for (int k = 0; k < 8; k++) sum[k] = pack_of(0);
+    for (int k = 0; k < 8; k++) sum[k] = pack_at(sums, k);
     for (int64_t i = 0; i < n_clusters; i++) {
-        pack own = pack_of(0), along = own, squares = own;
-        for (int64_t j = starts[i]; j < starts[i + 1]; j++) {
-            pack x = pack_at(added, j);
+        pack own = pack_of(0), along = own, squares = own, shift = shifts ? pack_at(shifts, i) : own;
+        for (int64_t j = starts[i]; j < starts[i + 1]; j++, added += ld) {
+            pack x = madd_pack(shift, pack_of(direction[j]), pack_at(added, 0));
             own = madd_pack(x, pack_of(residuals[j]), own);
             along = madd_pack(x, pack_of(direction[j]), along);
             squares = madd_pack(x, x, squares);
@@ -655,6 +703,32 @@ static void tail_sums(int64_t n_clusters, const int64_t *starts, const double *a
         sum[6] = madd_pack(own, squares, sum[6]), sum[7] = madd_pack(squares, squares, sum[7]);
     }
     for (int k = 0; k < 8; k++) put_pack(sums, k, sum[k]);
+}
+
+static void bin_packs(int64_t n, const double *packs, int count, double *restrict out) {
+    enum { RUN = 16 * SG_LANES };
+    double scale[RUN], squares[RUN];
+    int places[RUN], firsts[RUN];
+    for (int k = 0; k < RUN; k++) scale[k] = 1e-300, firsts[k] = k % SG_LANES * count;
+    for (int64_t at = 0; at < n * SG_LANES; at += RUN)
+        for (int64_t k = 0; k < (n * SG_LANES - at < RUN ? n * SG_LANES - at : RUN); k++)
+            scale[k] = fabs(packs[at + k]) > scale[k] ? fabs(packs[at + k]) : scale[k];
+    for (int k = RUN - SG_LANES - 1; k >= 0; k--)
+        scale[k] = scale[k + SG_LANES] > scale[k] ? scale[k + SG_LANES] : scale[k];
+    for (int k = 0; k < RUN; k++) scale[k] = k < SG_LANES ? 1 / scale[k] : scale[k - SG_LANES];
+    for (int64_t left = n * SG_LANES; left > 0; left -= RUN, packs += RUN) {
+        int64_t size = left < RUN ? left : RUN;
+        for (int64_t k = 0; k < size; k++) {
+            double value = packs[k] * scale[k], place = (value + 1) * (count / 2);
+            place = place > 0 ? place : 0;
+            places[k] = 2 * (firsts[k] + (int)(place < count - 1 ? place : count - 1));
+            squares[k] = value * value;
+        }
+        for (int64_t k = 0; k < size; k++) {
+            double *bin = out + places[k];
+            bin[0] += 1, bin[1] += squares[k];
+        }
+    }
 }
 
 INLINE void add_powers(int count, double sign, double v, pack row, pack *sums) {
@@ -716,7 +790,7 @@ static void local_lines(int64_t n, const double *at, int64_t n_rows, const doubl
 
 const sg_kernels SG_TABLE = {
     cross, multiply, combine, dots, scale_rows, shift_rows, bidiagonal, affine_rows, count_below,
-    cubics, divide, exponential, filter, logistic, sparse_packs, cross_packs, dot_packs,
-    factor_packs, solve_packs, decorrelate, read_calls, tail_sums, local_lines, sparse_rows,
-    cluster_packs,
+    cubics, divide, exponential, filter, logistic, sparse_packs, pattern_sums, pattern_dots,
+    cross_packs, dot_packs, factor_packs, solve_packs, decorrelate, read_calls, tail_sums,
+    bin_packs, local_lines, sparse_rows, cluster_packs,
 };

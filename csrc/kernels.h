@@ -67,6 +67,12 @@ typedef struct {
     /* pack out[i] = sum of value[k] * pack in[index[k]], for starts[i] <= k < starts[i + 1] */
     void (*sparse_packs)(int64_t n, const int64_t *starts, const int64_t *index,
                          const double *value, const double *in, double *out);
+    /* pack out[places[c]] += the sum over j < n of values[j * ld + c] * pack in[rows[j]], c < ld */
+    void (*pattern_sums)(int64_t n, const int64_t *rows, const double *values, int64_t ld,
+                         const int64_t *places, const double *in, double *out);
+    /* pack out[rows[j]] = the sum over c < ld of values[j * ld + c] * pack in[places[c]], j < n */
+    void (*pattern_dots)(int64_t n, const int64_t *rows, const double *values, int64_t ld,
+                         const int64_t *places, const double *in, double *out);
     /* out += a' diag(weight) a in each lane, where a is n x ld packs and out is ld x ld. Only the
      * 2 x 4 blocks that reach the upper triangle. */
     void (*cross_packs)(int64_t n, const double *a, int64_t ld, const double *weight, double *out);
@@ -88,11 +94,16 @@ typedef struct {
      * weights[k * step ...], for k < 2. n is a multiple of SG_LANES. */
     void (*read_calls)(int64_t n, const int8_t *calls, double fill, const double *weights,
                        int64_t step, double *out, double *sums);
-    /* What tails.pyx needs of the whitened columns in `added`, one in each lane: by cluster their
-     * `weights`, and the packs of its struct Sums. */
-    void (*tail_sums)(int64_t n_clusters, const int64_t *starts, const double *added,
-                      const double *residuals, const double *direction, const double *cluster_sd,
-                      double within, double *weights, double *sums);
+    /* What tails.pyx needs of whitened columns, one in each lane: by cluster their `weights`, and
+     * additions to the packs of its struct Sums. Row j of these clusters is the pack at
+     * added[j * ld], plus direction[j] times its cluster's pack in `shifts`, unless that is NULL.
+     * The weights may overwrite the shifts. */
+    void (*tail_sums)(int64_t n_clusters, const int64_t *starts, const double *added, int64_t ld,
+                      const double *shifts, const double *residuals, const double *direction,
+                      const double *cluster_sd, double within, double *weights, double *sums);
+    /* In each lane of n packs, scaled to lie within -1 and 1: adds to the `count` bins of that range
+     * how many each has, and their sum of squares. `out` is lanes x count x 2. */
+    void (*bin_packs)(int64_t n, const double *packs, int count, double *out);
     /* Local lines of smoother.pyx, at n sorted points, from a pack for each row: its weight, and
      * then that times each response. The kernel is (1 - u^2)^power. A window whose moments keep
      * less than `thin` of its weight gets NaN. `window` carries on from the last call. */

@@ -89,6 +89,19 @@ cdef struct Slot:
     Model model
 
 
+cdef inline int cost_of(const Point* point) noexcept nogil:
+    return 2 if point.wants_meat else not point.knows_information
+
+
+cdef void choose_cheapest(const Point** points, const Point** chosen_out) noexcept nogil:
+    """The lanes whose pass costs least. The others wait, so that more share a costly pass."""
+    cdef int lane, least = 2
+    for lane in range(LANES):
+        least = min(least, cost_of(points[lane])) if points[lane] else least
+    for lane in range(LANES):
+        chosen_out[lane] = points[lane] if points[lane] and cost_of(points[lane]) == least else NULL
+
+
 cdef class ManyFits:
     """Fits each response with one of the `solvers`, and reports linear contrasts of each fit.
 
@@ -123,13 +136,16 @@ cdef class ManyFits:
     cdef readonly int64_t n_linear  # the responses that the linear lanes have fitted
     cdef double[:, ::1] facts
     cdef double[:, :, ::1] tables
+    cdef bint holds_correlation, holds_dispersion
+    cdef const double[:, ::1] held
+    cdef double[:, :, :, ::1] held_out  # None, except in `held_sums`
 
     def __cinit__(self, Problem problem not None, solvers not None, contrasts not None,
                   double power, bint with_df, tuple limits not None):
         cdef const Model* model = &problem.model
         cdef int64_t lane, width = model.matrix.width, ld = model.matrix.ld
         cdef Solver solver
-        self.arena, self.problem = Arena(), problem
+        self.arena, self.problem, self.held_out = Arena(), problem, None
         if suits_lanes(model):
             self.lanes = Lanes(problem)
         for lane in range(1 if self.lanes is None else LANES):
@@ -289,10 +305,13 @@ cdef class ManyFits:
         self.begin(solver, slot, self.spare)
         return True
 
-    cdef void begin(self, Solver solver, const Slot* slot, const Point* start) noexcept nogil:
+    cdef void begin(self, Solver solver, Slot* slot, const Point* start) noexcept nogil:
         cdef const Model* model = &slot.model
         solver.max_size = model.whitening.max_size
         solver.restart(model.average, start)
+        if self.held_out is not None:
+            self.hold(solver, slot)
+            return
         if not (self.is_complete(slot) and is_linear(&model.family)):
             return
         # Only the last column of a linear model's first pass depends on the response.
@@ -302,9 +321,36 @@ cdef class ManyFits:
                    (2 + model.n_sizes) * solver.ld * solver.ld * sizeof(double))
         solver.design, solver.point.knows_information, self.has_design = self.design, True, True
 
+    cdef void hold(self, Solver solver, Slot* slot) noexcept nogil:
+        """Gives the response's own covariance to its model, and to its point for the lanes."""
+        cdef const double* held = &self.held[slot.response, 0]
+        if self.holds_correlation:
+            hold_correlation(&slot.model.whitening, held[0], held[1] != 0)
+            solver.point.correlation = solver.accepted.correlation = held[0]
+        if self.holds_dispersion:
+            slot.model.family.shape = held[2]
+
+    cdef bint wants_last_sums(self, Solver solver) noexcept nogil:
+        """Asks for a pass at a nonlinear solution itself, which the last step has moved."""
+        if self.held_out is None or solver.finishing or is_linear(&solver.model.family):
+            return False
+        solver.finishing = solver.point.wants_meat = True
+        return solver.status == CONVERGED
+
+    cdef void give_sums(self, Solver solver, int64_t response) noexcept nogil:
+        cdef int64_t i, which, n = solver.width, ld = solver.ld
+        cdef double* source
+        for which in range(2 if solver.status == CONVERGED else 0):
+            source = matrix_of(solver.sums, ld, which)
+            mirror(n, source, ld)
+            for i in range(n):
+                memcpy(&self.held_out[which, response, i, 0], source + i * ld,
+                       (n + 1) * sizeof(double))
+
     cdef void fit(self, Slot* slots, int64_t count, const Point* start) noexcept nogil:
         """Takes the responses of these slots through their passes in step."""
         cdef const Point* points[LANES]
+        cdef const Point* served[LANES]
         cdef int64_t lane, running = count
         for lane in range(LANES):
             points[lane] = (<Solver> slots[lane].solver).point if lane < count else NULL
@@ -315,10 +361,12 @@ cdef class ManyFits:
                 self.note(slots + lane, SINGULAR)
                 points[lane], running = NULL, running - 1
         while running:
-            self.one_pass(slots, points)
+            choose_cheapest(points, served)
+            self.one_pass(slots, served)
             for lane in range(count):
-                if points[lane] and (<Solver> slots[lane].solver).advance() and not (
+                if served[lane] and (<Solver> slots[lane].solver).advance() and not (
                     self.chooses_again(<Solver> slots[lane].solver, slots + lane)
+                    or self.wants_last_sums(<Solver> slots[lane].solver)
                 ):
                     self.report(<Solver> slots[lane].solver, slots + lane)
                     points[lane], running = NULL, running - 1
@@ -391,7 +439,9 @@ cdef class ManyFits:
         cdef int64_t k = slot.response
         cdef Facts* own = self.note(slot, solver.outcome(slot.n_effective * (self.power >= 0)))
         own.n_iter, own.settled = solver.iteration, solver.status == CONVERGED
-        if own.settled:
+        if self.held_out is not None:
+            self.give_sums(solver, k)
+        elif own.settled:
             own.scale, own.correlation = solver.scale, solver.point.correlation
             own.alternating, own.dispersion = solver.point.alternating, solver.point.dispersion
             own.at_boundary = solver.at_boundary
@@ -484,43 +534,24 @@ cdef class ManyFits:
                 self.fit(self.slots, waiting, point)
         return Fitted(*facts.T, *tables)
 
-    def held_sums(self, const double[:, ::1] responses not None, const double[:, ::1] held not None,
+    def held_sums(self, const double[:, :] responses not None, const double[:, ::1] held not None,
                   bint sets_correlation, bint sets_dispersion):
         """Solves for each response under a covariance of its own, which is not estimated again.
 
         A row of `held` is a correlation, whether that alternates, and a dispersion. The result
         has, at each solution, the information beside the score, and the meat; NaN if it failed.
         """
-        cdef Solver solver = <Solver> self.slots[0].solver
-        cdef Model* model = &self.slots[0].model
-        cdef int64_t k, i, m, n = solver.width, ld = solver.ld
-        cdef double* source
-        require(0 < responses.shape[1] == self.problem.model.matrix.n_rows, "whole responses")
+        cdef const Model* model = &self.problem.model
+        cdef int64_t n = model.matrix.width
         require(held.shape[0] == responses.shape[0] and held.shape[1] == 3, "a covariance for each")
-        require(not (self.problem.model.free_correlation or self.problem.model.free_dispersion),
-                "a fixed covariance")
-        result = np.full((2, responses.shape[0], n, n + 1), NAN)
-        cdef double[:, :, :, ::1] out = result
-        with nogil:
-            for k in range(responses.shape[0]):
-                if self.admit(model, &responses[k, 0]) != CONVERGED:
-                    continue
-                if sets_correlation:
-                    hold_correlation(&model.whitening, held[k, 0], held[k, 1] != 0)
-                if sets_dispersion:
-                    model.family.shape = held[k, 2]
-                solver.max_size = model.whitening.max_size
-                solver.restart(model.average, NULL)
-                solver.run(self.tile, model)
-                if solver.status != CONVERGED:
-                    continue
-                if not is_linear(&model.family):
-                    solver.point.knows_information, solver.point.wants_meat = False, True
-                    accumulate(self.tile, model, solver.point, 0, model.whitening.n_clusters,
-                               solver.sums)
-                for m in range(2):
-                    source = matrix_of(solver.sums, ld, m)
-                    mirror(n, source, ld)
-                    for i in range(n):
-                        memcpy(&out[m, k, i, 0], source + i * ld, (n + 1) * sizeof(double))
+        require(not (model.free_correlation or model.free_dispersion), "a fixed covariance")
+        self.held, self.holds_dispersion = held, sets_dispersion
+        self.holds_correlation = sets_correlation
+        if sets_dispersion:
+            self.lanes = None
+        elif self.lanes is not None:
+            self.lanes.model.free_correlation = sets_correlation
+        self.held_out = result = np.full((2, responses.shape[0], n, n + 1), NAN)
+        self.fit_all(responses, has_gaps=True)
+        self.held_out = None
         return result

@@ -2,6 +2,7 @@ from libc.stdint cimport int64_t
 
 from .accumulate cimport Sums
 from .arena cimport Arena
+from .blocks cimport Blocks
 from .problem cimport Model, Point
 from .vector cimport LANES, vec
 
@@ -30,7 +31,8 @@ cdef class Lanes:
     cdef Arena arena
     cdef Model model
     cdef int64_t n_pairs
-    cdef Sparse by_row, by_column, by_pair
+    cdef Blocks columns
+    cdef Blocks products       # of each pair of columns
     cdef const double* x
     cdef double* y
     cdef double* weights

@@ -1,6 +1,6 @@
 """The pass of `accumulate` for several responses at once, one in each vector lane.
 
-The rows are shared, so their nonzero entries are listed once. With D the slopes over the standard
+The rows are shared, so their nonzero entries are stored once. With D the slopes over the standard
 deviations, r the Pearson residuals, and an exchangeable inverse correlation a I - c 1 1':
 
     score       = X' D (a r - c sum(r))
@@ -13,6 +13,7 @@ from libc.math cimport NAN, isnan
 from libc.string cimport memset
 
 from .accumulate cimport matrix_of, sums_size
+from .blocks cimport blocks_of, products_of
 from .columns cimport write_rows
 from .family cimport is_linear, link_of, pearson_rows, start_mean, is_bounded
 from .problem cimport BY_SIZE, STARTING, TILE, Problem, coefficients_of, size_of
@@ -37,46 +38,32 @@ cdef bint suits_lanes(const Model* model) noexcept nogil:
     )
 
 
-cdef void list_entries(Lanes lanes, const double* x) noexcept nogil:
-    """X, X', and the products of each pair of columns."""
-    cdef const Model* m = &lanes.model
-    cdef int64_t j, k, a, b, n = m.matrix.n_rows, width = m.matrix.width, ld = m.matrix.ld
-    for j in range(n):
-        for a in range(width):
-            append(&lanes.by_row, a, x[j * ld + a])
-        end_row(&lanes.by_row)
-    for a in range(width):
-        for j in range(n):
-            append(&lanes.by_column, j, x[j * ld + a])
-        end_row(&lanes.by_column)
-        for b in range(a, width):
-            for k in range(lanes.by_column.starts[a], lanes.by_column.n_entries):
-                j = lanes.by_column.index[k]
-                append(&lanes.by_pair, j, x[j * ld + a] * x[j * ld + b])
-            end_row(&lanes.by_pair)
 
 
-cdef void start_lane(Lanes lanes, int64_t lane) noexcept nogil:
+cdef void start_lanes(Lanes lanes) noexcept nogil:
     """Predictors near the responses. Those of events and small counts are found once."""
     cdef const Model* m = &lanes.model
-    cdef int64_t j, n = m.matrix.n_rows
-    cdef double[REMEMBERED] known
-    cdef double y, eta, average = 0
+    cdef int64_t j, lane, n = m.matrix.n_rows
+    cdef double[LANES][REMEMBERED] known
+    cdef double[LANES] totals
+    cdef double y, eta, one = 1
     cdef bint repeats
-    for j in range(REMEMBERED):
-        known[j] = NAN
+    vec.combine(n, &one, 0, lanes.y, LANES, totals)
+    for lane in range(LANES):
+        for j in range(REMEMBERED):
+            known[lane][j] = NAN
     for j in range(n):
-        average += lanes.y[j * LANES + lane]
-    for j in range(n):
-        y = lanes.y[j * LANES + lane]
-        repeats = m.weights == NULL and 0 <= y < REMEMBERED and y == <int> y
-        eta = known[<int> y] if repeats else NAN
-        if isnan(eta):
-            eta = link_of(m.family.link,
-                          start_mean(&m.family, y, m.weights[j] if m.weights else 1, average / n))
-        if repeats:
-            known[<int> y] = eta
-        lanes.eta[j * LANES + lane] = eta
+        for lane in range(LANES):
+            y = lanes.y[j * LANES + lane]
+            repeats = m.weights == NULL and 0 <= y < REMEMBERED and y == <int> y
+            eta = known[lane][<int> y] if repeats else NAN
+            if isnan(eta):
+                eta = link_of(m.family.link, start_mean(
+                    &m.family, y, m.weights[j] if m.weights else 1, totals[lane] / n
+                ))
+                if repeats:
+                    known[lane][<int> y] = eta
+            lanes.eta[j * LANES + lane] = eta
 
 
 cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexcept nogil:
@@ -85,10 +72,10 @@ cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexc
     for lane in range(LANES):
         for j in range(m.matrix.width):
             lanes.vector[j * LANES + lane] = coefficients_of(points[lane])[j] if points[lane] else 0
-    for lane in range(LANES if starting else 0):
-        start_lane(lanes, lane)
-    if not starting:
-        multiply(&lanes.by_row, lanes.vector, lanes.eta)
+    if starting:
+        start_lanes(lanes)
+    else:
+        lanes.columns.times(lanes.vector, lanes.eta)
         for j in range(count if m.offset else 0):
             lanes.eta[j] += m.offset[j // LANES]
     if is_linear(&m.family) and m.weights == NULL:
@@ -138,12 +125,12 @@ cdef void find_information(Lanes lanes, const double* within, bint correlated) n
     cdef const double* pair = lanes.pairs
     for j in range(lanes.model.matrix.n_rows * LANES):
         lanes.precision[j] = lanes.slope[j] * lanes.slope[j]
-    multiply(&lanes.by_pair, lanes.precision, lanes.pairs)
+    lanes.products.transposed_times(lanes.precision, lanes.pairs)
     cross_clusters(lanes, lanes.slope, lanes.shrinks if correlated else NULL)
     for a in range(width):
-        for b in range(a, width):
+        for b in range(a + 1):
             for lane in range(LANES):
-                lanes.matrix[(a * ld + b) * LANES + lane] += within[lane] * pair[lane]
+                lanes.matrix[(b * ld + a) * LANES + lane] += within[lane] * pair[lane]
             pair += LANES
 
 
@@ -192,7 +179,7 @@ cdef class Lanes:
     def __cinit__(self, Problem problem not None):
         cdef Arena arena = Arena()
         cdef const Model* m = &problem.model
-        cdef int64_t j, a, count, entries = 0, pairs = 0
+        cdef int64_t j
         cdef int64_t n = m.matrix.n_rows, width = m.matrix.width, ld = m.matrix.ld
         cdef int64_t n_clusters = m.whitening.n_clusters
         cdef double* x = arena.doubles(n + 1, ld)
@@ -201,14 +188,8 @@ cdef class Lanes:
         with nogil:
             for j in range((n + TILE - 1) // TILE):
                 write_rows(&m.matrix, j * TILE, min(TILE, n - j * TILE), x + j * TILE * ld)
-            for j in range(n):
-                count = 0
-                for a in range(width):
-                    count += x[j * ld + a] != 0
-                entries, pairs = entries + count, pairs + count * (count + 1) // 2
-        self.by_row = new_sparse(arena, n, entries)
-        self.by_column = new_sparse(arena, width, entries)
-        self.by_pair = new_sparse(arena, ld * ld, pairs)
+        self.columns = blocks_of(x, n, width, ld)
+        self.products = products_of(self.columns)
         self.y, self.eta = arena.doubles(n, LANES), arena.doubles(n, LANES)
         self.mean, self.slope = arena.doubles(n, LANES), arena.doubles(n, LANES)
         self.precision, self.residual = arena.doubles(n, LANES), arena.doubles(n, LANES)
@@ -219,7 +200,6 @@ cdef class Lanes:
         self.pairs, self.matrix = arena.doubles(ld * ld, LANES), arena.doubles(ld * ld, LANES)
         self.by_size = arena.doubles(m.n_sizes * (ld + 1), LANES)
         with nogil:
-            list_entries(self, x)
             for j in range(n * LANES):
                 self.slope[j] = 1
                 if m.weights:
@@ -252,7 +232,7 @@ cdef class Lanes:
             correlated |= rho[lane] != 0
         find_residuals(self, points, mode == STARTING)
         cdef Moments found = decorrelate(self, rho, self.residual)
-        multiply(&self.by_column, self.pull, self.vector)
+        self.columns.transposed_times(self.pull, self.vector)
         if wants_information:
             find_information(self, found.within, correlated)
         for lane in range(LANES):

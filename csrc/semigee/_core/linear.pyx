@@ -80,9 +80,9 @@ cdef inline void add_packs(int64_t n, double factor, const double* x, double* y)
         y[j] += factor * x[j]
 
 
-cdef void take_off(Lanes lanes, const double* coefficients) noexcept nogil:
+cdef void take_off(Lanes lanes, double* coefficients) noexcept nogil:
     """Takes fitted values from the responses."""
-    multiply(&lanes.by_row, coefficients, lanes.eta)
+    lanes.columns.times(coefficients, lanes.eta)
     add_packs(lanes.model.matrix.n_rows, -1, lanes.eta, lanes.y)
 
 
@@ -112,7 +112,7 @@ cdef class LinearLanes:
         self.squares = new_sparse(arena, 2 * n, 2 * n * n)
         self.shares, self.sums = arena.doubles(kinds, LANES), arena.doubles(n * kinds, LANES)
         self.factor, self.work = arena.doubles(entries, LANES), arena.doubles(n * kinds, LANES)
-        self.origin, self.coefficients = arena.doubles(n, LANES), arena.doubles(n, LANES)
+        self.origin, self.coefficients = arena.doubles(ld, LANES), arena.doubles(ld, LANES)
         self.loadings = arena.doubles(count * n, LANES)
         self.terms = arena.doubles(count * m.whitening.n_clusters, LANES)
         self.estimates, self.variances = arena.doubles(count, LANES), arena.doubles(count, LANES)
@@ -159,7 +159,7 @@ cdef class LinearLanes:
                 for lane in range(LANES):
                     y[j * LANES + lane] -= mean[lane]
         self.first = decorrelate(self.lanes, zeros, self.lanes.y)
-        multiply(&self.lanes.by_column, self.lanes.y, self.work)
+        self.lanes.columns.transposed_times(self.lanes.y, self.work)
         multiply(&self.by_size, self.lanes.totals, self.work + n * LANES)
         for k in range(kinds - 1):
             for a in range(n):

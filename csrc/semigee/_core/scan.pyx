@@ -5,7 +5,7 @@ import numpy as np
 from libc.stdint cimport int8_t, int64_t
 from libc.string cimport memcpy, memset
 
-from .arena cimport Arena, check_starts, require
+from .arena cimport Arena, require
 from .linalg cimport add_scaled
 from .problem cimport Model, Problem, Tile, new_tile, offset_in_tile, read_point, size_of, TILE
 from .vector cimport LANES, padded, vec
@@ -13,8 +13,8 @@ from .whiten cimport whiten, whiten_work
 
 cdef enum:
     # Calls are read in tiles of this many candidates and clusters, which stay in the cache.
-    CANDIDATES = 16
-    CLUSTERS = 128
+    CANDIDATES = 4
+    CLUSTERS = 96
 
 
 def added_sums(Problem problem not None, point, const double[:, ::1] added not None):
@@ -61,52 +61,42 @@ def added_sums(Problem problem not None, point, const double[:, ::1] added not N
 cdef class ClusterScan:
     """For candidates that have one value in each cluster.
 
-    The `loadings` of the values, and the two rows of `square_loadings`, are by cluster. `ones` and
-    `columns` are the whitened ones and the fit's whitened columns.
+    The `loadings` of the values, and the two rows of `square_loadings`, are by cluster.
     """
 
     cdef Arena arena
-    cdef int64_t n_clusters, n_rows, n_loadings, width, length
-    cdef const int64_t* starts
-    cdef const double* ones
+    cdef int64_t n_clusters, n_loadings, ld, length
     cdef double* loadings
     cdef double* square_loadings
-    cdef double* columns
 
-    def __cinit__(self, const int64_t[::1] starts not None, const double[:, :] loadings not None,
-                  const double[:, ::1] square_loadings not None, ones not None,
-                  const double[:, ::1] columns not None):
-        cdef int64_t i, k, n = starts.shape[0] - 1, ld = padded(loadings.shape[1])
-        check_starts(starts)
-        require(0 < n == loadings.shape[0] == square_loadings.shape[1], "loadings by cluster")
-        require(square_loadings.shape[0] == 2 and columns.shape[0] == starts[n], "whole rows")
-        self.arena, self.n_clusters, self.n_rows = Arena(), n, starts[n]
-        self.n_loadings, self.width = loadings.shape[1], columns.shape[1]
+    def __cinit__(self, const double[:, :] loadings not None,
+                  const double[:, ::1] square_loadings not None):
+        cdef int64_t i, k, n = loadings.shape[0]
+        require(0 < n == square_loadings.shape[1] and square_loadings.shape[0] == 2,
+                "loadings by cluster")
+        self.arena, self.n_clusters, self.n_loadings = Arena(), n, loadings.shape[1]
+        # Whole cache lines, so that no load straddles two.
+        self.ld = (self.n_loadings + LANES - 1) // LANES * LANES
         self.length = (n + CLUSTERS - 1) // CLUSTERS * CLUSTERS
-        self.arena.views.append(starts)
-        self.starts, self.ones = &starts[0], self.arena.vector(ones, starts[n], "ones")
-        self.loadings = self.arena.doubles(self.length, ld)
+        self.loadings = self.arena.doubles(self.length, self.ld)
         self.square_loadings = self.arena.doubles(2, self.length)
-        self.columns = self.arena.doubles(padded(self.n_rows), self.width)
-        if self.width:
-            memcpy(self.columns, &columns[0, 0], self.n_rows * self.width * sizeof(double))
         for i in range(n):
             for k in range(self.n_loadings):
-                self.loadings[i * ld + k] = loadings[i, k]
+                self.loadings[i * self.ld + k] = loadings[i, k]
             for k in range(2):
                 self.square_loadings[k * self.length + i] = square_loadings[k, i]
 
     def sums(self, const int8_t[:, ::1] calls not None, const double[::1] fills not None):
         """For each row of `calls`, with its fill for negative ones: the sums under the loadings,
         and those of the squares."""
-        cdef int64_t b, c, k, i, count, n = calls.shape[0], ld = padded(self.n_loadings)
+        cdef int64_t b, c, k, i, count, n = calls.shape[0], ld = self.ld
         cdef Arena arena = Arena()
         cdef double* tile = arena.doubles(CANDIDATES, CLUSTERS)
         cdef double* part = arena.doubles(CANDIDATES, ld)
         cdef int8_t[CLUSTERS] last
         cdef const int8_t* source
         require(calls.shape[1] == self.n_clusters and fills.shape[0] == n, "calls by cluster")
-        linear, squares = np.zeros((n, ld)), np.zeros((n, 2))
+        linear, squares = np.full((n, ld), 0.0), np.full((n, 2), 0.0)
         cdef double[:, ::1] linear_out = linear, squares_out = squares
         memset(last, 0, sizeof(last))
         with nogil:
@@ -124,26 +114,3 @@ cdef class ClusterScan:
                     vec.multiply(count, CLUSTERS, tile, CLUSTERS, self.loadings + i * ld, ld, part)
                     add_scaled(count * ld, 1, part, &linear_out[k * CANDIDATES, 0])
         return linear[:, :self.n_loadings], squares
-
-    def adjusted(self, const double[:, ::1] values not None, slopes not None):
-        """Each row of `values` in a lane: whitened, less the columns times its `slopes`."""
-        cdef int64_t c, i, j, count, done = 0
-        cdef Arena arena = Arena()
-        cdef const double* given = arena.matrix(-slopes, self.width, LANES, "slopes")
-        cdef double[LANES] own
-        require(values.shape[1] == self.n_clusters and values.shape[0] <= LANES, "at most a pack")
-        result = np.empty((padded(self.n_rows), LANES))
-        cdef double[:, ::1] out = result
-        memset(own, 0, sizeof(own))
-        with nogil:
-            for i in range(self.n_clusters):
-                while done < self.starts[i + 1]:
-                    count = min(TILE, self.n_rows - done)
-                    vec.multiply(count, self.width, self.columns + done * self.width, self.width,
-                                 given, LANES, &out[done, 0])
-                    done += count
-                for c in range(values.shape[0]):
-                    own[c] = values[c, i]
-                for j in range(self.starts[i], self.starts[i + 1]):
-                    add_scaled(LANES, self.ones[j], own, &out[j, 0])
-        return result[:self.n_rows]

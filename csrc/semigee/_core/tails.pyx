@@ -10,17 +10,27 @@ K is a table of K(t) / t^2, K'(t) / t and K''(t), at evenly spaced t / (2 + |t|)
 
 import numpy as np
 
-from libc.math cimport erfc, fabs, log, sqrt
-from libc.stdint cimport int64_t
-from libc.string cimport memset
+from libc.math cimport NAN, erfc, fabs, log, sqrt
+from libc.stdint cimport int8_t, int64_t, uint8_t
+from libc.string cimport memcpy, memset
 
-from .arena cimport check_starts, require
-from .vector cimport LANES, vec
+from .arena cimport Arena, check_starts, require
+from .vector cimport LANES, padded, vec
 
 cdef enum:
     # Weights are gathered into this many bins, each of which keeps its sum of squares.
     BINS = 32
     MOST_STEPS = 40
+    # Columns that are formed together, and the rows of them that are held at once.
+    PACKS = 3
+    TILE = 64
+
+ctypedef fused Value:
+    int8_t
+    double
+
+# In place of a p-value: the column has to be given row by row.
+NEEDS_ROWS = -1.0
 
 # A score counts as one of whole clusters if they have this share of its variance.
 cdef double BY_CLUSTER = 0.7
@@ -29,9 +39,8 @@ cdef double UNEVEN = 3
 # A sandwich that is smaller than the pooled variance must be known to within this share.
 cdef double WELL_KNOWN = 0.15
 
-cdef struct Bins:
-    double[BINS] counts
-    double[BINS] weights
+cdef struct Bin:
+    double count, weight
 
 cdef struct Sums:
     # Over the clusters. With s a cluster's score, q its sum of squares and v the variance of s:
@@ -40,46 +49,31 @@ cdef struct Sums:
     double[LANES] scores_squared, crossed, lengths_squared
 
 
-cdef void gather(int64_t n, const double* a, Bins* bins_out) noexcept nogil:
+cdef void gather(int64_t n, const double* a, Bin* bins_out) noexcept nogil:
     """Bins the weights in each lane of these packs, and scales them to a sum of squares of 1."""
-    cdef int64_t j, b, c
+    cdef int64_t b, c
     cdef double total, value
-    cdef double[LANES] scale, values
-    cdef int[LANES] places
-    cdef Bins* bins
-    memset(bins_out, 0, LANES * sizeof(Bins))
+    cdef Bin* bins
+    memset(bins_out, 0, LANES * BINS * sizeof(Bin))
+    vec.bin_packs(n, a, BINS, <double*> bins_out)
     for c in range(LANES):
-        scale[c] = 1e-300
-    for j in range(n):
-        for c in range(LANES):
-            scale[c] = max(scale[c], fabs(a[j * LANES + c]))
-    for c in range(LANES):
-        scale[c] = 1 / scale[c]
-    for j in range(n):
-        for c in range(LANES):
-            values[c] = a[j * LANES + c] * scale[c]
-            places[c] = <int> min(max(0.0, (values[c] + 1) * (BINS // 2)), BINS - 1.0)
-        for c in range(LANES):
-            bins_out[c].counts[places[c] & BINS - 1] += 1
-            bins_out[c].weights[places[c] & BINS - 1] += values[c] * values[c]
-    for c in range(LANES):
-        bins, total = bins_out + c, 0
+        bins, total = bins_out + c * BINS, 0
         for b in range(BINS):
-            total += bins.weights[b]
+            total += bins[b].weight
         for b in range(BINS):
-            value = sqrt(bins.weights[b] / (total * max(bins.counts[b], 1.0)))
-            bins.weights[b] = value if b >= BINS // 2 else -value
+            value = sqrt(bins[b].weight / (total * max(bins[b].count, 1.0)))
+            bins[b].weight = value if b >= BINS // 2 else -value
 
 
-cdef void cumulants(const Bins* bins, const double* table, int64_t size, double t,
+cdef void cumulants(const Bin* bins, const double* table, int64_t size, double t,
                     double* out) noexcept nogil:
     """The score's K, K' and K'' at t."""
     cdef int64_t b, j, at
     cdef double x, place, squares
     out[0] = out[1] = out[2] = 0
     for b in range(BINS):
-        if bins.counts[b]:
-            x, squares = bins.weights[b] * t, bins.counts[b] * bins.weights[b] * bins.weights[b]
+        if bins[b].count:
+            x, squares = bins[b].weight * t, bins[b].count * bins[b].weight * bins[b].weight
             place = (x / (2 + fabs(x)) + 1) * 0.5 * (size - 1)
             at = min(max(<int64_t> place, 0), size - 2)
             place -= at
@@ -91,7 +85,7 @@ cdef void cumulants(const Bins* bins, const double* table, int64_t size, double 
     out[1] *= t
 
 
-cdef double beyond(const Bins* bins, const double* table, int64_t size,
+cdef double beyond(const Bin* bins, const double* table, int64_t size,
                    double score) noexcept nogil:
     """The chance of a score further out on its own side."""
     cdef double[3] k
@@ -119,52 +113,144 @@ cdef double variance_factor(double ratio, double sd) noexcept nogil:
     return 1 + excess - UNEVEN * UNEVEN * sd * sd / excess
 
 
-def tail_pvalues(const int64_t[::1] starts not None, const double[:, ::1] added not None,
-                 const double[::1] direction not None, const double[::1] residuals not None,
-                 const double[::1] cluster_sd not None, double within,
-                 const double[:, :, ::1] tables not None, const double[::1] kurtosis not None):
+cdef void read_packs(int64_t n, int64_t count, const Value* values, const double* fills,
+                     const double* lengths, double* out) noexcept nogil:
+    """`count` rows of n values, each in a lane and times the lengths. Other lanes repeat one."""
+    cdef double[LANES][256] meanings  # of each byte
+    cdef const Value* rows[LANES]
+    cdef int64_t c, i
+    for c in range(LANES):
+        rows[c] = values + min(c, count - 1) * n
+        for i in range(256 if Value is int8_t else 0):
+            meanings[c][i] = i if i < 128 else fills[min(c, count - 1)]
+    for i in range(n):
+        for c in range(LANES):
+            out[i * LANES + c] = lengths[i] * (
+                meanings[c][<uint8_t> <int64_t> rows[c][i]] if sizeof(Value) == 1 else rows[c][i]
+            )
+
+
+cdef class Saddlepoints:
     """Two-sided p-values for whitened columns, from which the fit's own have been taken out.
 
-    `added` has one such column in each lane, and a column of zeros gets NaN.
     `direction` has length 1 in each cluster, along its whitened ones. There the residuals have the
     sd `cluster_sd`, and otherwise the variance `within`. `tables` and `kurtosis` are those of the
-    clusters' standardized residuals, and then of the rows'.
+    clusters' standardized residuals, and then of the rows'. A column of zeros gets NaN.
     """
-    cdef int64_t c, n = starts.shape[0] - 1, size = tables.shape[1]
-    check_starts(starts)
-    require(starts[n] == added.shape[0] == direction.shape[0] == residuals.shape[0], "whole rows")
-    require(cluster_sd.shape[0] == n > 0 and added.shape[1] == LANES, "an sd for each cluster")
-    require(tables.shape[0] == kurtosis.shape[0] == 2 and size > 1 and tables.shape[2] == 3,
-            "two tables")
-    cdef double[:, ::1] weights = np.empty((n, LANES))
-    cdef double score, variance, estimate, factor
-    cdef bint by_row
-    cdef Bins[2][LANES] bins
-    cdef bint[2] has_bins = [False, False]
-    cdef Sums s
-    result = np.full(LANES, np.nan)
-    cdef double[::1] out = result
-    with nogil:
-        vec.tail_sums(n, &starts[0], &added[0, 0], &residuals[0], &direction[0], &cluster_sd[0],
-                      within, &weights[0, 0], <double*> &s)
+
+    cdef Arena arena
+    cdef int64_t n_clusters, n_rows, max_size, table_size
+    cdef const int64_t* starts
+    cdef const double* direction
+    cdef const double* residuals
+    cdef const double* cluster_sd
+    cdef const double* tables
+    cdef const double* kurtosis
+    cdef double within
+
+    def __cinit__(self, const int64_t[::1] starts not None, direction not None, residuals not None,
+                  cluster_sd not None, double within, tables not None, kurtosis not None):
+        cdef Arena arena = Arena()
+        self.arena, self.max_size, self.within = arena, check_starts(starts), within
+        arena.views.append(starts)
+        self.starts, self.n_clusters = &starts[0], starts.shape[0] - 1
+        self.n_rows, self.table_size = starts[self.n_clusters], tables.shape[1]
+        require(self.n_clusters > 0 and self.table_size > 1, "clusters, and two tables")
+        self.direction = arena.vector(direction, self.n_rows, "direction")
+        self.residuals = arena.vector(residuals, self.n_rows, "residuals")
+        self.cluster_sd = arena.vector(cluster_sd, self.n_clusters, "cluster_sd")
+        self.tables = arena.vector(tables.ravel(), 6 * self.table_size, "tables")
+        self.kurtosis = arena.vector(kurtosis, 2, "kurtosis")
+
+    cdef void finish(self, const Sums* s, const double* weights, const double* rows,
+                     double* out) noexcept nogil:
+        """For one pack, given by cluster and, unless `rows` is NULL, by row."""
+        cdef int64_t c
+        cdef double score, variance, estimate, factor
+        cdef bint by_row
+        cdef Bin[2][LANES * BINS] bins
+        cdef bint[2] has_bins = [False, False]
+        cdef const double* table
         for c in range(LANES):
-            if not s.length[c] > 0:
-                continue
             by_row, estimate = s.between[c] < BY_CLUSTER * s.pooled[c], s.score[c] / s.length[c]
+            if not s.length[c] > 0 or (by_row and rows == NULL):
+                out[c] = -1 if s.length[c] > 0 else NAN
+                continue
             # The sandwich is taken one step on, so that a true effect does not inflate it.
             variance = s.scores_squared[c] - estimate * (
                 2 * s.crossed[c] - estimate * s.lengths_squared[c]
             )
             factor = variance_factor(
                 variance / s.pooled[c],
-                sqrt(s.fourth[c] * max(kurtosis[by_row] - 1, 2.0)) / s.pooled[c],
+                sqrt(s.fourth[c] * max(self.kurtosis[by_row] - 1, 2.0)) / s.pooled[c],
             )
-            if by_row and not has_bins[1]:
-                gather(starts[n], &added[0, 0], bins[1])
-            elif not (by_row or has_bins[0]):
-                gather(n, &weights[0, 0], bins[0])
+            if not has_bins[by_row]:
+                gather(self.n_rows if by_row else self.n_clusters, rows if by_row else weights,
+                       bins[by_row])
             has_bins[by_row] = True
             score = s.score[c] / sqrt(s.pooled[c] * factor)
-            out[c] = min(beyond(&bins[by_row][c], &tables[by_row, 0, 0], size, score)
-                         + beyond(&bins[by_row][c], &tables[by_row, 0, 0], size, -score), 1.0)
-    return result
+            table = self.tables + by_row * 3 * self.table_size
+            out[c] = min(beyond(&bins[by_row][c * BINS], table, self.table_size, score)
+                         + beyond(&bins[by_row][c * BINS], table, self.table_size, -score), 1.0)
+
+    def of_rows(self, added not None):
+        """`added` has one column in each lane."""
+        cdef Arena arena = Arena()
+        cdef const double* rows = arena.matrix(added, self.n_rows, LANES, "added")
+        cdef double* weights = arena.doubles(self.n_clusters, LANES)
+        cdef Sums* sums = <Sums*> arena.allocate(1, sizeof(Sums))
+        result = np.empty(LANES)
+        cdef double[::1] out = result
+        with nogil:
+            vec.tail_sums(self.n_clusters, self.starts, rows, LANES, NULL, self.residuals,
+                          self.direction, self.cluster_sd, self.within, weights, <double*> sums)
+            self.finish(sums, weights, rows, &out[0])
+        return result
+
+    def of_clusters(self, const Value[:, ::1] values not None, fills not None, lengths not None,
+                    const double[:, ::1] columns not None, slopes not None):
+        """Each row of `values` has a value for each cluster, whose whitened ones have `lengths`.
+        Negative calls of one byte count as that row's fill. The whitened `columns`, which are
+        followed by three spare rows, are taken out by that row's `slopes`.
+        """
+        cdef Arena arena = Arena()
+        cdef int64_t a, b, c, k, first, last, count, n = self.n_clusters
+        cdef int64_t total = values.shape[0], width = columns.shape[1], ld = PACKS * LANES
+        require(values.shape[1] == n and columns.shape[0] == self.n_rows + 3, "whole columns")
+        cdef const double* fill = arena.vector(fills, total, "fills")
+        cdef const double* length = arena.vector(lengths, n, "lengths")
+        cdef const double* given = arena.matrix(slopes, total, width, "slopes")
+        cdef double* loadings = arena.doubles(width, ld)
+        cdef double* tile = arena.doubles(padded(max(TILE, self.max_size)), ld)
+        cdef double[:, :, ::1] weights = np.empty((PACKS, n, LANES))
+        cdef Sums[PACKS] sums
+        cdef double[LANES] pvalues
+        result = np.empty(total)
+        cdef double[::1] out = result
+        with nogil:
+            for b in range((total + ld - 1) // ld):
+                count, last = min(ld, total - b * ld), 0
+                memset(sums, 0, sizeof(sums))
+                for c in range(count):
+                    for a in range(width):
+                        loadings[a * ld + c] = -given[(b * ld + c) * width + a]
+                for k in range((count + LANES - 1) // LANES):
+                    a = b * ld + k * LANES
+                    read_packs(n, min(LANES, total - a), &values[a, 0], fill + a, length,
+                               &weights[k, 0, 0])
+                while last < n:
+                    first, last = last, last + 1
+                    while last < n and self.starts[last + 1] - self.starts[first] <= TILE:
+                        last += 1
+                    vec.multiply(self.starts[last] - self.starts[first], width,
+                                 &columns[self.starts[first], 0], width, loadings, ld, tile)
+                    for k in range((count + LANES - 1) // LANES):
+                        vec.tail_sums(last - first, self.starts + first, tile + k * LANES, ld,
+                                      &weights[k, first, 0], self.residuals, self.direction,
+                                      self.cluster_sd + first, self.within, &weights[k, first, 0],
+                                      <double*> &sums[k])
+                for k in range((count + LANES - 1) // LANES):
+                    self.finish(&sums[k], &weights[k, 0, 0], NULL, pvalues)
+                    memcpy(&out[b * ld + k * LANES], pvalues,
+                           min(LANES, count - k * LANES) * sizeof(double))
+        return result

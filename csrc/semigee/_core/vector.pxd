@@ -44,6 +44,12 @@ cdef extern from "kernels.h" nogil:
         void (*sparse_packs)(
             int64_t, const int64_t*, const int64_t*, const double*, const double*, double*
         ) noexcept nogil
+        void (*pattern_sums)(
+            int64_t, const int64_t*, const double*, int64_t, const int64_t*, const double*, double*
+        ) noexcept nogil
+        void (*pattern_dots)(
+            int64_t, const int64_t*, const double*, int64_t, const int64_t*, const double*, double*
+        ) noexcept nogil
         void (*cross_packs)(int64_t, const double*, int64_t, const double*, double*) noexcept nogil
         void (*dot_packs)(
             int64_t, int64_t, const double*, int64_t, const double*, double*
@@ -58,9 +64,10 @@ cdef extern from "kernels.h" nogil:
             int64_t, const int8_t*, double, const double*, int64_t, double*, double*
         ) noexcept nogil
         void (*tail_sums)(
-            int64_t, const int64_t*, const double*, const double*, const double*, const double*,
-            double, double*, double*,
+            int64_t, const int64_t*, const double*, int64_t, const double*, const double*,
+            const double*, const double*, double, double*, double*,
         ) noexcept nogil
+        void (*bin_packs)(int64_t, const double*, int, double*) noexcept nogil
         void (*local_lines)(
             int64_t, const double*, int64_t, const double*, const double*, double, int, double,
             sg_window*, double*,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,12 +14,13 @@ from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progre
 from semigee._base.types import Array, Floats, Indices, indices
 from semigee._core.lanes import N_LANES
 from semigee._core.scan import ClusterScan, added_sums
+from semigee._core.tails import NEEDS_ROWS, Saddlepoints
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.table import as_matrix, is_dask
 from semigee._data.reading.roles import array_role
 from semigee._engine.estimating import Solution
 from semigee._inference.fitted import FittedModel
-from semigee._inference.tails import Tails
+from semigee._inference.tails import saddlepoints_of
 from semigee._inference.variance.types import VarianceType
 from semigee._terms.effects import written_out
 
@@ -87,12 +88,19 @@ class ByRow:
         matrices, totals = added_sums(self.problem, self.point, added)
         return AddedSums(*matrices, *totals)
 
-    def adjusted(self, added: Array, slopes: Floats) -> Floats:
-        """A few candidates as a pack: whitened, less their regressions on the fit's own columns."""
-        pack = _pack(added)
-        for block, columns in written_out(self.solution.basis, self.rows):
-            pack[block] -= columns @ slopes
-        return np.ascontiguousarray(self._whitened(pack))
+    def tail_pvalues(self, tails: Saddlepoints, added: Array, slopes: Floats) -> Floats:
+        """`slopes` are those of the candidates' regressions on the fit's own columns."""
+        pvalues = np.empty(added.shape[1])
+        for lanes in slices(len(pvalues), N_LANES):
+            pack = _pack(self._by_row(added[:, lanes]))
+            for block, columns in written_out(self.solution.basis, self.rows):
+                pack[block] -= columns @ _pack(slopes[:, lanes])
+            found = tails.of_rows(np.ascontiguousarray(self._whitened(pack)))
+            pvalues[lanes] = found[: lanes.stop - lanes.start]
+        return pvalues
+
+    def _by_row(self, added: Array) -> Array:
+        return added
 
 
 class ByCluster(ByRow):
@@ -107,16 +115,14 @@ class ByCluster(ByRow):
         self.is_doubtful = False
         ones = self._whitened(np.ones((len(self.rows), 1)))
         pearson = self.whitener.apply(solution.by_row().pearson[:, None].copy())
-        columns = np.ascontiguousarray(
-            self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows)))
-        )
+        columns = self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows)).copy())
         firsts = layout.starts[:-1]
         own = np.add.reduceat(ones * pearson, firsts)
-        self.loadings = np.hstack([np.add.reduceat(columns * ones, firsts), self.scores * own, own])
-        self.square_loadings = np.hstack([np.add.reduceat(ones**2, firsts), own**2]).T.copy()
-        self.compiled = ClusterScan(
-            layout.starts, self.loadings, self.square_loadings, ones.ravel(), columns
-        )
+        by_cluster = scipy.sparse.csr_array((ones.ravel(), np.arange(len(ones)), layout.starts))
+        self.loadings = np.hstack([by_cluster @ columns, self.scores * own, own])
+        self.square_loadings = np.hstack([by_cluster @ ones, own**2]).T.copy()
+        self.columns = np.vstack([columns, np.zeros((3, columns.shape[1]))])
+        self.compiled = ClusterScan(self.loadings, self.square_loadings)
 
     def _check(self, n_given: int) -> None:
         """Any number of rows will do, since they are matched by id."""
@@ -146,9 +152,8 @@ class ByCluster(ByRow):
     def sums(self, added: Array) -> AddedSums:
         width = self.solution.basis.width
         if added.dtype == np.int8:
-            fills: Floats = np.zeros(added.shape[1])
-            if added.min() < 0:
-                fills = _mean_calls(added)
+            fills = _fills(added)
+            if fills.any():
                 self.is_doubtful |= bool(np.count_nonzero(added == -1) > added.size / 4)
             linear, (length, squares) = (each.T for each in self.compiled.sums(added.T, fills))
         else:
@@ -156,13 +161,28 @@ class ByCluster(ByRow):
             length, squares = self.square_loadings @ np.square(added)
         return AddedSums(linear[:width], linear[width:-1], length, linear[-1], squares)
 
-    def adjusted(self, added: Array, slopes: Floats) -> Floats:
-        if added.dtype == np.int8 and added.min() < 0:
-            added = np.where(added < 0, _mean_calls(added), added)
-        return self.compiled.adjusted(np.ascontiguousarray(added.T, float), slopes)
+    def tail_pvalues(self, tails: Saddlepoints, added: Array, slopes: Floats) -> Floats:
+        pvalues = tails.of_clusters(
+            np.ascontiguousarray(added.T),
+            _fills(added),
+            np.sqrt(self.square_loadings[0]),
+            self.columns,
+            np.ascontiguousarray(slopes.T),
+        )
+        left = pvalues == NEEDS_ROWS
+        pvalues[left] = super().tail_pvalues(tails, added[:, left], slopes[:, left])
+        return pvalues
+
+    def _by_row(self, added: Array) -> Array:
+        if added.dtype == np.int8:
+            added = np.where(added < 0, _fills(added), added)
+        return np.repeat(added, self.rows.layout.sizes, axis=0)
 
 
-def _mean_calls(calls: Array) -> Floats:
+def _fills(calls: Array) -> Floats:
+    """What a missing call of one byte counts as: its candidate's mean, if any is missing."""
+    if calls.dtype != np.int8 or calls.min() >= 0:
+        return np.zeros(calls.shape[1])
     present = calls >= 0
     return (calls * present).sum(axis=0, dtype=float) / np.count_nonzero(present, axis=0)
 
@@ -200,9 +220,10 @@ def _rows_of_clusters(layout: Layout, groups: Any, n_given: int) -> Indices | No
 def _slabs(candidates: Any, width: int) -> Iterator[list[Any]]:
     """Blocks of this many columns. Only one slab of them is in memory at once."""
     n_rows, n_columns = candidates.shape
-    for columns in slices(
-        n_columns, max(SLAB_CELLS // (n_rows * max(width, 1)), 1) * max(width, 1)
-    ):
+    width = max(width, 1)
+    # The blocks of an array are views, which take no memory.
+    cells = candidates.size + n_rows * width if isinstance(candidates, np.ndarray) else SLAB_CELLS
+    for columns in slices(n_columns, max(cells // (n_rows * width), 1) * width):
         slab = candidates[:, columns]
         slab = slab.compute() if is_dask(slab) else slab
         slab = slab.toarray() if hasattr(slab, "toarray") else slab
@@ -220,7 +241,7 @@ def scan(
     n_given, n_candidates = candidates.shape
     null = ByRow(solution, n_given) if groups is None else ByCluster(solution, n_given, groups)
     bread = model.sandwich.bread
-    tails = Tails(solution) if variance.is_empirical else None
+    tails = saddlepoints_of(solution) if variance.is_empirical else None
     total_score = null.scores.sum(axis=0)
 
     def test(block: Any) -> Floats:
@@ -240,9 +261,8 @@ def scan(
             statistic = score**2 / chosen
             pvalues = scipy.special.erfc(np.sqrt(statistic / 2))
             far = np.flatnonzero(testable & (score**2 > TAIL * np.minimum(robust, working)))
-            for some in (far[lanes] for lanes in slices(len(far), N_LANES)) if tails else ():
-                pack = null.adjusted(added[:, some], _pack(slopes[:, some]))
-                pvalues[some] = cast(Tails, tails).pvalues(pack)[: len(some)]
+            if tails and len(far):
+                pvalues[far] = null.tail_pvalues(tails, added[:, far], slopes[:, far])
             return np.where(testable, [statistic, pvalues, score / own], np.nan)
 
     count = -(-n_candidates // max(null.width, 1))

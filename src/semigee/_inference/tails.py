@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from semigee._base.types import TINY, Floats, indices
-from semigee._core.tails import tail_pvalues
+from semigee._core.tails import Saddlepoints
 from semigee._engine.estimating import Solution
 
 # The points of a table of the cumulant generating function, and the most values behind it.
@@ -36,44 +36,33 @@ def _standardized(values: Floats) -> Floats:
     return (values - values.mean()) / (values.std() or 1.0)
 
 
-class Tails:
+def saddlepoints_of(solution: Solution) -> Saddlepoints:
     """The empirical distribution of a fit's residuals, by cluster and by row."""
+    layout = solution.data.rows().layout
+    at = solution.by_row()
+    whitener = solution.equations.covariance.whitener(layout)
+    firsts = layout.starts[:-1]
+    ones, residuals = whitener.apply(np.column_stack([at.slope, at.pearson])).T.copy()
+    information = np.maximum(np.add.reduceat(ones**2, firsts), TINY)
+    direction = ones / np.repeat(np.sqrt(information), layout.sizes)
+    along = np.add.reduceat(direction * residuals, firsts)
 
-    def __init__(self, solution: Solution) -> None:
-        rows = solution.data.rows()
-        at = solution.by_row()
-        self.layout = rows.layout
-
-        whitener = solution.equations.covariance.whitener(rows.layout)
-        firsts = rows.layout.starts[:-1]
-        ones, self.residuals = whitener.apply(np.column_stack([at.slope, at.pearson])).T.copy()
-        information = np.maximum(np.add.reduceat(ones**2, firsts), TINY)
-        self.direction = ones / np.repeat(np.sqrt(information), rows.layout.sizes)
-        along = np.add.reduceat(self.direction * self.residuals, firsts)
-        # A correlation that the working one leaves out adds variance in step with the information.
-        relative = information / information.mean()
-        weights = 1 / (1 + relative)
-        both, _ = scipy.optimize.nnls(
-            np.column_stack([weights, weights * relative]), weights * along**2
-        )
-        variances = np.maximum(both[0] + both[1] * relative, 1e-3 * np.mean(along**2) + TINY)
-        inflation = len(along) / max(len(along) - solution.basis.linear.width, 1)
-        self.cluster_sd = np.sqrt(variances * np.mean(along**2 / variances) * inflation)
-        free = max(len(rows) - len(along) - solution.basis.n_effective, 1)
-        self.within = max(float(np.square(self.residuals).sum() - np.square(along).sum()), 0) / free
-        samples = _standardized(along / np.sqrt(variances)), _standardized(self.residuals)
-        self.tables = np.array([cumulant_table(values) for values in samples])
-        self.kurtosis = np.array([np.mean(np.square(values**2)) for values in samples])
-
-    def pvalues(self, added: Floats) -> Floats:
-        """`added` has a whitened column in each lane, from which the fit's own are taken out."""
-        return tail_pvalues(
-            self.layout.starts,
-            added,
-            self.direction,
-            self.residuals,
-            self.cluster_sd,
-            self.within,
-            self.tables,
-            self.kurtosis,
-        )
+    # A correlation that the working one leaves out adds variance in step with the information.
+    relative = information / information.mean()
+    weights = 1 / (1 + relative)
+    both, _ = scipy.optimize.nnls(
+        np.column_stack([weights, weights * relative]), weights * along**2
+    )
+    variances = np.maximum(both[0] + both[1] * relative, 1e-3 * np.mean(along**2) + TINY)
+    inflation = len(along) / max(len(along) - solution.basis.linear.width, 1)
+    free = max(len(residuals) - len(along) - solution.basis.n_effective, 1)
+    samples = _standardized(along / np.sqrt(variances)), _standardized(residuals)
+    return Saddlepoints(
+        layout.starts,
+        direction,
+        residuals,
+        cluster_sd=np.sqrt(variances * np.mean(along**2 / variances) * inflation),
+        within=max(float(np.square(residuals).sum() - np.square(along).sum()), 0) / free,
+        tables=np.array([cumulant_table(values) for values in samples]),
+        kurtosis=np.array([np.mean(np.square(values**2)) for values in samples]),
+    )

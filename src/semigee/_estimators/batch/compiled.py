@@ -127,7 +127,7 @@ class CompiledBatch:
         fits = ManyFits(problem, solvers, restrictions, 0.0, False, spec.family.response_limits)
         held = np.column_stack([found.correlation, found.alternating, found.dispersion])
         cross, meat = fits.held_sums(
-            np.ascontiguousarray(responses),
+            responses,
             held,
             spec.covariance.is_free,
             spec.family.has_free_dispersion,

@@ -82,5 +82,8 @@ def score_pvalue(statistic: Floats | float, q: Any, n_clusters: Floats | float) 
     chi-squared."""
     share = np.minimum(statistic / np.asarray(n_clusters), 1)
     finite = np.isfinite(n_clusters)
-    by_beta = scipy.special.betaincc(q / 2, (np.where(finite, n_clusters, 2 * q) - q) / 2, share)
-    return np.where(finite, by_beta, scipy.special.chdtrc(q, statistic))
+    rest = (np.where(finite, n_clusters, 2 * q) - q) / 2
+    by_beta = scipy.special.betainc(rest, q / 2, 1 - share)
+    return (
+        by_beta if finite.all() else np.where(finite, by_beta, scipy.special.chdtrc(q, statistic))
+    )
