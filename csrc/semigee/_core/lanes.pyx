@@ -38,8 +38,6 @@ cdef bint suits_lanes(const Model* model) noexcept nogil:
     )
 
 
-
-
 cdef void start_lanes(Lanes lanes) noexcept nogil:
     """Predictors near the responses. Those of events and small counts are found once."""
     cdef const Model* m = &lanes.model

@@ -65,10 +65,10 @@ def cpu_quota(root: str) -> int:
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 class _OneBlasThread(contextlib.ContextDecorator):
@@ -82,14 +82,16 @@ class _OneBlasThread(contextlib.ContextDecorator):
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limits = _thread_pools().limit(limits=1, user_api="blas")
+                self._counts = [(each, each.get_num_threads()) for each in _blas_libraries()]
+                for library, _ in self._counts:
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._limits.restore_original_limits()
+            for library, count in () if self._users else self._counts:
+                library.set_num_threads(count)
 
 
 ONE_BLAS_THREAD = _OneBlasThread()

@@ -317,6 +317,9 @@ def _events(rows: Rows, responses: Floats | None) -> Floats:
     y = rows.response if responses is None else responses
     weights: Any = 1 if rows.weights is None else rows.weights
     weights = weights if rows.sampling is None else weights * (rows.sampling > 0)
+    if responses is None and np.ndim(weights) == 0:
+        events = y.sum()
+        return np.array([events, len(y) - events])
     return np.array([np.nansum(each * weights, axis=-1) for each in (y, 1 - y)])
 
 

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -203,7 +204,7 @@ class FittedModel(ABC):
     def refuse(self, what: str) -> UnsupportedError:
         return UnsupportedError(f"{what} does not apply to a fit by {self.title}.")
 
-    @property
+    @cached_property
     def features(self) -> set[str]:
         """For the table of capabilities. Any `se` may be asked for, so the fit's own is not among
         them."""

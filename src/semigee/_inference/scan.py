@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progre
 from semigee._base.types import Array, Floats, Indices, indices
 from semigee._core.lanes import N_LANES
 from semigee._core.scan import ClusterScan, added_sums
+from semigee._core.sorting import cluster_sums
 from semigee._core.tails import NEEDS_ROWS, Saddlepoints
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.table import as_matrix, is_dask
@@ -116,11 +118,10 @@ class ByCluster(ByRow):
         ones = self._whitened(np.ones((len(self.rows), 1)))
         pearson = self.whitener.apply(solution.by_row().pearson[:, None].copy())
         columns = self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows)).copy())
-        firsts = layout.starts[:-1]
-        own = np.add.reduceat(ones * pearson, firsts)
-        by_cluster = scipy.sparse.csr_array((ones.ravel(), np.arange(len(ones)), layout.starts))
-        self.loadings = np.hstack([by_cluster @ columns, self.scores * own, own])
-        self.square_loadings = np.hstack([by_cluster @ ones, own**2]).T.copy()
+        add_up = partial(cluster_sums, layout.starts)
+        own = add_up(ones * pearson)
+        self.loadings = np.hstack([add_up(columns * ones), self.scores * own, own])
+        self.square_loadings = np.hstack([add_up(ones**2), own**2]).T.copy()
         self.columns = np.vstack([columns, np.zeros((3, columns.shape[1]))])
         self.compiled = ClusterScan(self.loadings, self.square_loadings)
 

@@ -231,11 +231,11 @@ def _from_pandas(name: str, series: Any) -> Column:
         return _categorical(
             name, getattr(series, "array", series).codes, dtype.categories, bool(dtype.ordered)
         )
+    if isinstance(dtype, pandas.ArrowDtype) or getattr(dtype, "storage", "").startswith("pyarrow"):
+        return _from_arrow(name, getattr(series, "array", series).__arrow_array__())
     series = pandas.Series(series, copy=False)
     if isinstance(dtype, pandas.SparseDtype):
         return _from_pandas(name, series.sparse.to_dense())
-    if isinstance(dtype, pandas.ArrowDtype) or getattr(dtype, "storage", "").startswith("pyarrow"):
-        return _from_arrow(name, series.array.__arrow_array__())
     if dtype.kind in "iufb":
         filled = series.to_numpy(dtype=f"{dtype.kind}{dtype.itemsize or 1}", na_value=False)
         return _from_numpy(name, filled).with_missing(series.isna().to_numpy())

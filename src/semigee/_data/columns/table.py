@@ -32,6 +32,7 @@ class Table:
         self._in_index: list[Any] = []
         self._read: dict[Any, Column] = {}
         self.index = None
+        self._by_place = None
         if isinstance(data, Mapping):
             self.names = list(data)
             self.index = first_index(data.values())
@@ -40,6 +41,9 @@ class Table:
             self.names = data.columns.tolist()
             self._in_index = [name for name in self.index.names if name and name not in self.names]
             self.names += self._in_index
+            if type(data).__module__.startswith("pandas"):
+                # Making a Series of each column would take longer than a small fit.
+                self._by_place = getattr(data, "_get_column_array", None)
         elif is_dask(data):
             raise UnsupportedError("This method takes no Dask input. Call .compute() on it first.")
         elif library == "pyarrow" and hasattr(data, "column_names"):
@@ -71,8 +75,12 @@ class Table:
                 raise missing_column(name, self.names)
             if self._counts[name] > 1:
                 raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
-            indexed = name in self._in_index
-            values = self._data.index.get_level_values(name) if indexed else self._data[name]
+            if name in self._in_index:
+                values = self._data.index.get_level_values(name)
+            else:
+                values = (
+                    self._by_place(self.names.index(name)) if self._by_place else self._data[name]
+                )
             if isinstance(self._data, Mapping):
                 check_order(str(name), values, self.index)
             self._read[name] = as_column(str(name), values)
@@ -100,6 +108,7 @@ class Table:
         found = copy.copy(self)
         found._read = copy.deepcopy(self._read)
         found._data = range(len(self))
+        found._by_place = None
         return found
 
     def __len__(self) -> int:

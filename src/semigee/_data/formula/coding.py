@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from semigee._base import limits
-from semigee._base.types import Floats, indices
+from semigee._base.types import Floats, indices, read_only
 from semigee._data.columns.column import Column
 from semigee._data.formula.library import (
     FactorOptions,
@@ -45,18 +45,22 @@ class Part:
 
     def columns(self, values: Floats) -> Floats:
         """The columns for a variable's values, which for a factor are its codes."""
-        if self.matrix is not None:
-            return self.matrix[indices(values)]
-        if self.is_factor:
-            return self._indicators.take(indices(values), axis=0)
-        if values.ndim == 1:
-            return values[:, None]
-        return values if self.dropped is None else np.delete(values, self.dropped, axis=1)
+        own, table = self.for_core(values)
+        return own.reshape(len(own), -1) if table is None else table[indices(own)]
 
-    @cached_property
-    def _indicators(self) -> Floats:
-        identity = np.eye(len(self.names))
-        return identity if self.dropped is None else np.insert(identity, self.dropped, 0.0, axis=0)
+    def for_core(self, values: Floats) -> tuple[Floats, Floats | None]:
+        """The values, and the table whose rows they name if they are codes."""
+        if self.matrix is not None:
+            return values, np.ascontiguousarray(self.matrix, float)
+        if self.is_factor:
+            return values, _indicators(len(self.names), self.dropped)
+        return values if self.dropped is None else np.delete(values, self.dropped, axis=1), None
+
+
+@functools.lru_cache(maxsize=64)
+def _indicators(count: int, dropped: int | None) -> Floats:
+    identity = np.eye(count)
+    return read_only(identity if dropped is None else np.insert(identity, dropped, 0.0, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +79,8 @@ class Product:
             part.matrix is None if part.is_factor else len(part.names) == 1 and part.dropped is None
             for part in parts
         )
-        return cls(parts, is_sparse and cls(parts).width > WIDEST_WRITTEN)
+        width = math.prod(len(part.names) for part in parts)
+        return cls(parts, is_sparse and width > WIDEST_WRITTEN)
 
     def codes(self, values: Mapping[int, Floats]) -> tuple[Floats, Floats | None]:
         """Each row's column, or -1; and its value, if there is a number among the parts."""
@@ -104,12 +109,6 @@ class Product:
         choices = itertools.product(*(part.names for part in reversed(self.parts)))
         return [":".join(reversed(names)) for names in choices]
 
-    def columns(self, values: Mapping[int, Floats]) -> Floats:
-        first, *rest = (part.columns(values[part.variable]) for part in self.parts)
-        for columns in rest:
-            first = (columns[:, :, None] * first[:, None, :]).reshape(len(first), -1)
-        return first
-
 
 def code_terms(
     formula: Formula,
@@ -136,7 +135,6 @@ def code_terms(
     total = sum(math.prod(width(*part) for part in parts) for term in structure for parts in term)
     limits.check("Columns", total, limits.COLUMNS, "Merge levels or drop interactions.")
 
-    @functools.cache
     def part(k: int, reduced: bool) -> Part:
         label = formula.variables[k].label
         fields = evaluated[k].fields
@@ -148,8 +146,10 @@ def code_terms(
             k, tuple(f"{label}[{f}]" for f in fields[reduced:]), dropped=0 if reduced else None
         )
 
+    needed = dict.fromkeys(each for term in structure for parts in term for each in parts)
+    made = {each: part(*each) for each in needed}
     return tuple(
-        tuple(Product.of(tuple(part(*each) for each in parts)) for parts in term)
+        tuple(Product.of(tuple(map(made.__getitem__, parts))) for parts in term)
         for term in structure
     )
 

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from semigee._base.errors import CollinearityError, DataError, DataWarning, FormulaError, warn
-from semigee._base.threads import slices
+from semigee._base.threads import by_block
 from semigee._base.types import Datatype, Floats, Indices, indices
+from semigee._core.products import write_products
 from semigee._data.clustered.terms import Absorbed, Coded, SmoothTerm, Terms
 from semigee._data.columns.column import Column, check_datatype, level_codes, with_iso_dates
 from semigee._data.columns.inputs import Input
@@ -28,10 +29,6 @@ from semigee._data.formula.coding import Product, code_terms, options_of
 from semigee._data.formula.learning import learn
 from semigee._data.formula.library import is_ordered_coding, reference_level
 from semigee._data.formula.parser import Formula, Variable
-
-# The linear columns are written this many cells at a time, so that products stay in the cache.
-BLOCK_CELLS = 1 << 17
-FEWEST_ROWS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +169,7 @@ class Encoder:
         return values
 
     def encode(
-        self, columns: Mapping[str, Column], n_rows: int
+        self, columns: Mapping[str, Column], n_rows: int, threads: int | None = 1
     ) -> tuple[Floats, dict[str, Floats]]:
         """The linear columns without the intercept, and the smooths' covariates."""
         x = np.empty((n_rows, len(self.terms.written)))
@@ -182,17 +179,15 @@ class Encoder:
             else dict.fromkeys(range(len(self.datatypes)), np.empty(0))
         )
         products = [product for term in self.products for product in term if not product.is_coded]
-        for block in slices(n_rows, max(BLOCK_CELLS // max(x.shape[1], 1), FEWEST_ROWS)):
-            own = {k: each[block] for k, each in values.items()}
-            # Wide rows are written a column at a time, and then turned all at once.
-            target = x[block] if x.shape[1] < 16 else np.empty(x[block].shape, order="F")
-            first = 0
-            with np.errstate(over="ignore"):
-                for product in products:
-                    target[:, first : first + product.width] = product.columns(own)
-                    first += product.width
-            if target.base is not x:
-                x[block] = target
+        parts = [
+            [part.for_core(values[part.variable]) for part in each.parts]
+            for each in products
+            if n_rows
+        ]
+        if parts:
+            by_block(
+                lambda block: write_products(parts, x, block.start, block.stop), n_rows, threads
+            )
         if any(len(product.parts) > 3 for product in products) and not np.isfinite(x).all():
             # Each value is below 1e100, so a shorter product cannot overflow.
             name = self.terms.names[self.terms.written[np.argwhere(~np.isfinite(x))[0, 1]]]

@@ -66,7 +66,7 @@ class FrameReader:
         if with_response and response:
             y = read_response(response.evaluate(complete.columns), self.family, self.events)
         arrangement = Arrangement.of(complete, threads)
-        encoded = [encoder.encode(complete.columns, len(complete)) for encoder in encoders]
+        encoded = [encoder.encode(complete.columns, len(complete), threads) for encoder in encoders]
         if keep_inputs:
             encoded[0][1].update(encoders[0].kept_inputs(complete.columns, encoded[0][1]))
         return [arrangement.rows(x, covariates, y, shared=False) for x, covariates in encoded]

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import TypeAlias, cast
 
 import numpy as np
+from scipy.linalg import lapack
 
 from semigee._base.types import Floats, Mask, indices, read_only
 from semigee._core.arma import AT_EDGE
@@ -62,7 +63,7 @@ class FreeMatrix:
         return []
 
     def moved(self, step: Floats) -> FreeMatrix:
-        values, vectors = np.linalg.eigh(step @ self.derivatives.transpose(1, 0, 2))
+        values, vectors, _ = lapack.dsyevd(step @ self.derivatives.transpose(1, 0, 2))
         half = self.root @ vectors * np.sqrt(np.maximum(1 + values, MOST_SHRINKAGE))
         return FreeMatrix(self.free, half @ half.T)
 
@@ -223,7 +224,7 @@ def first_matrix(
         and isinstance(inner, UnstructuredCovariance)
         and np.isnan(np.asarray(inner.values)).all()
     ):
-        if np.linalg.eigvalsh(correlations)[0] < LEAST_START:
+        if lapack.dsyevd(correlations)[0][0] < LEAST_START:
             correlations = np.eye(len(variances))
         return FreeMatrix(
             cast(VisitVariances, free), correlations * np.sqrt(np.outer(variances, variances))

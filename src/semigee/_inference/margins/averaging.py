@@ -15,17 +15,17 @@ import contextlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
-import scipy
 
 from semigee._base.errors import DataError
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, thread_count
 from semigee._base.types import Floats, Indices, indices
+from semigee._core.sorting import cluster_sums
 from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
 from semigee._data.columns.inputs import Encoding
 from semigee._inference.fitted import FittedModel
@@ -73,7 +73,9 @@ class Request:
     def rows(self, values: Mapping[str, Floats], n_rows: int, offset: Floats | None) -> Rows:
         inputs = self.encoding.inputs
         columns = {
-            name: inputs[name].as_column(name, np.array(np.broadcast_to(each, n_rows)))
+            name: inputs[name].as_column(
+                name, each if len(each) == n_rows else np.full(n_rows, each)
+            )
             for name, each in values.items()
         }
         return Rows(
@@ -151,15 +153,15 @@ def _block(
     part: Population,
     request: Request,
     shifts: tuple[Floats, Floats],
-    members: Any,
+    add_up: Callable[[Floats], Floats],
 ) -> tuple[Floats, Floats]:
-    """The sums of the values in each cell, by the matrix of `members`; and of all the gradients."""
+    """The sums of the values in each cell, as `add_up` gathers the rows; and of all the gradients."""
     n = len(part)
     k = max(len(model.categories) - 1, 1)
     cell_eta = shifts[0].reshape(-1, k)
     cell_columns = shifts[1].reshape(request.n_cells, k, -1)
     n_outputs = model.outputs(cell_eta[:1], request.scale)[0].shape[1]
-    values = np.zeros((members.shape[0], request.n_cells, n_outputs))
+    values = np.full((len(add_up(np.empty((n, 0)))), request.n_cells, n_outputs), 0.0)
     is_linear = not model.categories and (
         request.scale == "link" or model.family.link == "identity"
     )
@@ -170,10 +172,11 @@ def _block(
         own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
         for side, weight in request.sides(own, model):
             eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
-            weight = np.broadcast_to(weight if part.weights is None else weight * part.weights, n)
+            weight = weight * (np.ones(n) if part.weights is None else part.weights)
             if is_linear:
-                values[:, cells, 0] += (members @ (weight * eta))[:, None] + np.outer(
-                    members @ weight, cell_eta[cells] - cell_eta[first]
+                own_cells = cells if len(request.groups) > 1 else slice(None)
+                values[:, own_cells, 0] += add_up(weight * eta)[:, None] + np.outer(
+                    add_up(weight), cell_eta[cells] - cell_eta[first]
                 )
                 gradient[cells] += weight @ columns + weight.sum() * (
                     cell_columns[cells] - cell_columns[first]
@@ -181,7 +184,7 @@ def _block(
                 continue
             moved = eta.reshape(n, 1, k) + (cell_eta[cells] - cell_eta[first])
             shown, slopes = model.outputs(moved.reshape(-1, k), request.scale)
-            values[:, cells] += (members @ (shown.reshape(n, -1) * weight[:, None])).reshape(
+            values[:, cells] += add_up(shown.reshape(n, -1) * weight[:, None]).reshape(
                 len(values), len(cells), -1
             )
             slopes = slopes.reshape(n, len(cells), n_outputs, k) * weight[:, None, None, None]
@@ -217,10 +220,9 @@ def cluster_totals(
         first, last = run
         part = population.between(first, last)
         weights = np.ones(len(part)) if part.weights is None else part.weights
-        starts = part.layout.starts
-        members = scipy.sparse.csr_array((np.ones(len(part)), np.arange(len(part)), starts))
-        values, gradient = _block(model, part, request, (cell_eta, cell_columns), members)
-        sizes = members @ weights
+        add_up = partial(cluster_sums, part.layout.starts)
+        values, gradient = _block(model, part, request, (cell_eta, cell_columns), add_up)
+        sizes = add_up(weights)
         sums = np.column_stack([values - sizes[:, None] * centre, sizes])
         crossed = np.empty((size, 0)) if effects is None else sums.T @ effects[first:last]
         return gradient, sums.sum(axis=0), sums.T @ sums, crossed
@@ -244,7 +246,7 @@ def origin_of(
         shown = model.outputs(cell_eta.reshape(request.n_cells, -1), request.scale)[0]
         return Origin(cell_eta, cell_columns, shown.ravel()), example
     first = replace(population.between(0, 1), weights=None)
-    values, _ = _block(model, first, request, (cell_eta, cell_columns), np.eye(1, len(first)))
+    values, _ = _block(model, first, request, (cell_eta, cell_columns), lambda rows: rows[:1])
     return Origin(cell_eta, cell_columns, values[0]), example
 
 

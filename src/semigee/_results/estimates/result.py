@@ -82,7 +82,9 @@ class Estimates(Immutable):
         columns |= self._table.compared_values()
         if self._table.members:
             columns["fmi"] = missing_information(self._table.estimand, self._table.variance)
-        return labelled(columns, range(len(self)), list(columns)).infer_objects()
+        frame = labelled(columns, range(len(self)), list(columns))
+        has_objects = any(getattr(each, "dtype", None) == "O" for each in columns.values())
+        return frame.infer_objects() if has_objects else frame
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, in the order of `tidy`. It takes no parameters.
