@@ -204,10 +204,96 @@ static void scale_rows(int64_t n, const double *factor, double *a, int64_t ld) {
     }
 }
 
-static void shift_rows(int64_t n, double factor, const double *shift, double *a, int64_t ld) {
-    v4 f = splat(factor);
-    for (int64_t j = 0; j < n; j++, a += ld)
-        for (int64_t c = 0; c < ld; c += 4) store(a + c, madd(f, load(a + c), load(shift + c)));
+/* Some fours of columns of every run: their weighted sums, or with `out` NULL their whitening. */
+INLINE void runs_block(int fours, int64_t n, const int64_t *starts, const double *weight,
+                       int64_t stride, double rho, double *a, int64_t ld, double *out) {
+    const int width = 4 * fours / WIDE, end = WIDE * width, has_rest = end < 4 * fours;
+    double within = out ? 1 : 1 / sqrt(1 - rho), share = 0, shift[24];
+    for (int64_t i = 0, size = 0; i < n; i++) {
+        if (out) {
+            size = starts[i + 1] - starts[i];
+            combine_block(fours, size, weight, stride, a, ld, out + i * ld);
+            a += size * ld, weight += size * stride;
+            continue;
+        }
+        if (starts[i + 1] - starts[i] != size) {
+            size = starts[i + 1] - starts[i];
+            share = (1 / sqrt(1 + (size - 1) * rho) - within) / size;
+        }
+        combine_block(fours, size, &share, 0, a, ld, shift);
+        for (int64_t j = 0; j < size; j++, a += ld) {
+            for (int k = 0; k < end; k += WIDE)
+                store_wide(a + k, madd_wide(splat_wide(within), load_wide(a + k), load_wide(shift + k)));
+            if (has_rest) store(a + end, madd(splat(within), load(a + end), load(shift + end)));
+        }
+    }
+}
+
+INLINE void on_runs(int64_t n, const int64_t *starts, const double *weight, int64_t stride,
+                    double rho, double *a, int64_t ld, int has_out, double *out) {
+    for (int64_t c = 0; c < ld; c += 24) {
+        double *own = has_out ? out + c : 0;
+        switch ((ld - c) / 4) {
+        case 1: runs_block(1, n, starts, weight, stride, rho, a + c, ld, own); break;
+        case 2: runs_block(2, n, starts, weight, stride, rho, a + c, ld, own); break;
+        case 3: runs_block(3, n, starts, weight, stride, rho, a + c, ld, own); break;
+        case 4: runs_block(4, n, starts, weight, stride, rho, a + c, ld, own); break;
+        case 5: runs_block(5, n, starts, weight, stride, rho, a + c, ld, own); break;
+        default: runs_block(6, n, starts, weight, stride, rho, a + c, ld, own);
+        }
+    }
+}
+
+static void combine_runs(int64_t n, const int64_t *starts, const double *weight, int64_t stride,
+                         const double *a, int64_t ld, double *out) {
+    on_runs(n, starts, weight, stride, 0, (double *)a, ld, 1, out);
+}
+
+static void exchange_runs(int64_t n, const int64_t *starts, double rho, double *a, int64_t ld) {
+    on_runs(n, starts, 0, 0, rho, a, ld, 0, 0);
+}
+
+static void band_runs(int64_t n, const int64_t *starts, const double *weight, int64_t stride,
+                      const double *band, const int64_t *places, double *out, int64_t ld) {
+    /* Neighbouring rows add to columns that overlap, which would stall. So the runs take turns. */
+    for (int64_t turn = 0, longest = 1; turn < longest; turn++)
+        for (int64_t i = 0; i < n; i++) {
+            int64_t size = starts[i + 1] - starts[i], j = starts[i] - starts[0] + turn;
+            if (turn >= size) continue;
+            double *sum = out + i * ld + places[j];
+            store(sum, madd(splat(weight[j * stride]), load(band + 4 * j), load(sum)));
+            longest = size > longest ? size : longest;
+        }
+}
+
+static void band_dots(int64_t n, const double *band, const int64_t *places, const double *v,
+                      double *out) {
+    for (int64_t j = 0; j < n; j++) out[j] += total(mul(load(band + 4 * j), load(v + places[j])));
+}
+
+INLINE void band_block(int fours, int64_t n, const double *band, const int64_t *places,
+                       int64_t step, const double *b, int64_t ldb, const int64_t *shifts,
+                       double *out, int64_t ld) {
+    for (int64_t j = 0; j < n; j++, band += 4, b += ldb) {
+        double *sum = out + places[j] * step + (shifts ? shifts[j] : 0);
+        if (4 * fours == WIDE) {
+            wide x = load_wide(b);
+            for (int i = 0; i < 4; i++, sum += ld)
+                store_wide(sum, madd_wide(splat_wide(band[i]), x, load_wide(sum)));
+        } else {
+            v4 x = load(b);
+            for (int i = 0; i < 4; i++, sum += ld) store(sum, madd(splat(band[i]), x, load(sum)));
+        }
+    }
+}
+
+static void band_cross(int64_t n, const double *band, const int64_t *places, int64_t step,
+                       const double *b, int64_t ldb, const int64_t *shifts, double *out,
+                       int64_t ld) {
+    int64_t c = 0;
+    for (; c + WIDE <= ldb; c += WIDE)
+        band_block(WIDE / 4, n, band, places, step, b + c, ldb, shifts, out + c, ld);
+    if (c < ldb) band_block(1, n, band, places, step, b + c, ldb, shifts, out + c, ld);
 }
 
 static void bidiagonal(int64_t n, const double *diagonal, const double *below, double *a,
@@ -224,14 +310,21 @@ static void affine_rows(int64_t n, const double *x, int64_t step, int64_t width,
                         const double *centre, const double *scale, const double *shift, double *a,
                         int64_t ld) {
     v4 minus = splat(-1.0), zero = splat(0.0);
+    /* The first columns keep their constants in registers. */
+    int64_t head = width >= WIDE ? WIDE : 0;
+    wide origin = splat_wide(0), factor = origin, added = origin;
+    if (head) origin = load_wide(centre), factor = load_wide(scale), added = load_wide(shift);
     for (int64_t j = 0; j < n; j++, x += step, a += ld) {
-        int64_t c = 0;
-        PREFETCH((uintptr_t)x + 4096);
+        int64_t c = head;
+        for (int64_t k = 0; k < step; k += 8) PREFETCH((uintptr_t)(x + k) + 4096);
+        if (head)
+            store_wide(a, madd_wide(madd_wide(splat_wide(-1), origin, load_wide(x)), factor, added));
         for (; c < width; c += 4) {
             v4 centred = madd(minus, load(centre + c), load(x + c));
             store(a + c, madd(centred, load(scale + c), load(shift + c)));
         }
-        for (; c < ld; c += 4) store(a + c, zero);
+        /* Plain zeros would be compiled into a call of memset for each row. */
+        for (; c < ld; c += 4) store(a + c, mul(zero, load(shift + c)));
     }
 }
 
@@ -283,7 +376,7 @@ static void cubics(int64_t n, const double *x, const int64_t *piece, const doubl
         const double *c = table + 16 * k;
         v4 u = splat((x[j] - origin[k]) * scale[k]);
         v4 value = madd(madd(madd(load(c + 12), u, load(c + 8)), u, load(c + 4)), u, load(c));
-        store(a + first[k], value);
+        store(first ? a + first[k] : a, value);
     }
 }
 
@@ -789,8 +882,8 @@ static void local_lines(int64_t n, const double *at, int64_t n_rows, const doubl
 }
 
 const sg_kernels SG_TABLE = {
-    cross, multiply, combine, dots, scale_rows, shift_rows, bidiagonal, affine_rows, count_below,
-    cubics, divide, exponential, filter, logistic, sparse_packs, pattern_sums, pattern_dots,
-    cross_packs, dot_packs, factor_packs, solve_packs, decorrelate, read_calls, tail_sums,
-    bin_packs, local_lines, sparse_rows, cluster_packs,
+    cross, multiply, combine, dots, scale_rows, combine_runs, exchange_runs, band_runs, band_dots,
+    band_cross, bidiagonal, affine_rows, count_below, cubics, divide, exponential, filter, logistic,
+    sparse_packs, pattern_sums, pattern_dots, cross_packs, dot_packs, factor_packs, solve_packs,
+    decorrelate, read_calls, tail_sums, bin_packs, local_lines, sparse_rows, cluster_packs,
 };

@@ -32,8 +32,24 @@ typedef struct {
     void (*dots)(int64_t n, const double *a, int64_t ld, const double *v, double *out);
     /* row j *= factor[j] */
     void (*scale_rows)(int64_t n, const double *factor, double *a, int64_t ld);
-    /* row j = factor * row j + shift */
-    void (*shift_rows)(int64_t n, double factor, const double *shift, double *a, int64_t ld);
+    /* Row i of `out` = `combine` on the rows from starts[i] to starts[i + 1]. The first row and the
+     * first weight are those of starts[0], here and in the next two. */
+    void (*combine_runs)(int64_t n, const int64_t *starts, const double *weight, int64_t stride,
+                         const double *a, int64_t ld, double *out);
+    /* Multiplies each run by the symmetric root of the inverse of an exchangeable correlation. */
+    void (*exchange_runs)(int64_t n, const int64_t *starts, double rho, double *a, int64_t ld);
+    /* A band has four values in row j, of the columns from places[j] on. This adds its
+     * `combine_runs` to `out`. */
+    void (*band_runs)(int64_t n, const int64_t *starts, const double *weight, int64_t stride,
+                      const double *band, const int64_t *places, double *out, int64_t ld);
+    /* out[j] += row j of the band . v */
+    void (*band_dots)(int64_t n, const double *band, const int64_t *places, const double *v,
+                      double *out);
+    /* Adds the outer product of row j of the band and of b to the four rows, `ld` apart, from
+     * out[places[j] * step + shifts[j]] on. NULL shifts are 0. */
+    void (*band_cross)(int64_t n, const double *band, const int64_t *places, int64_t step,
+                       const double *b, int64_t ldb, const int64_t *shifts, double *out,
+                       int64_t ld);
     /* row j = diagonal[j] * row j + below[j] * row (j - 1), for j >= 1 */
     void (*bidiagonal)(int64_t n, const double *diagonal, const double *below, double *a,
                        int64_t ld);
@@ -46,7 +62,7 @@ typedef struct {
     void (*count_below)(int64_t n, const double *x, int64_t n_breaks, const double *breaks,
                         int64_t *out);
     /* Four cubics in (x[j] - origin[k]) * scale[k], for k = piece[j], from the 4 x 4 table[k],
-     * written into row j at column first[k]. */
+     * written into row j at column first[k], or at 0 if `first` is NULL. */
     void (*cubics)(int64_t n, const double *x, const int64_t *piece, const double *origin,
                    const double *scale, const double *table, const int64_t *first, double *a,
                    int64_t ld);

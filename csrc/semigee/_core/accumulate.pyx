@@ -6,7 +6,9 @@ from libc.math cimport INFINITY, exp
 from libc.string cimport memcpy, memset
 
 from .arena cimport require
+from .bands cimport add_banded_products, begin_bands, combine_clusters, finish_bands, suits_bands
 from .coded cimport add_coded_tile, begin_coded, finish_coded
+from .columns cimport Matrix
 from .family cimport BINOMIAL, is_bounded, is_unit_free
 from .firth cimport add_firth_term
 from .linalg cimport mirror
@@ -42,15 +44,26 @@ cdef double sum_of_squares(int64_t n, const double* x) noexcept nogil:
     return even + odd + (x[n - 1] * x[n - 1] if n & 1 else 0)
 
 
-cdef inline void add_products(Tile tile, int64_t n, const double* a, double* out) noexcept nogil:
-    """Adds a'a, or if the rest is known only its last column, that of the residual."""
-    cdef int64_t c, width = tile.model.matrix.width, ld = tile.model.matrix.ld
-    if not tile.point.knows_information:
-        vec.cross(n, a, ld, a, ld, True, out)
-        return
-    vec.combine(n, a + width, ld, a, ld, tile.work)
+cdef inline const Matrix* layout_of(Tile tile) noexcept nogil:
+    """The matrix whose columns the tile's `scores` have."""
+    return &tile.model.matrix if tile.banded == NULL else tile.banded
+
+
+cdef inline void add_to_last_column(Tile tile, int64_t n, const double* weights, int64_t stride,
+                                    const double* a, double* out) noexcept nogil:
+    cdef int64_t c, width = layout_of(tile).width, ld = layout_of(tile).ld
+    vec.combine(n, weights, stride, a, ld, tile.work)
     for c in range(width + 1):
         out[c * ld + width] += tile.work[c]
+
+
+cdef inline void add_products(Tile tile, int64_t n, const double* a, double* out) noexcept nogil:
+    """Adds a'a, or if the rest is known only its last column, that of the residual."""
+    cdef int64_t ld = layout_of(tile).ld
+    if tile.point.knows_information:
+        add_to_last_column(tile, n, a + layout_of(tile).width, ld, a, out)
+    else:
+        vec.cross(n, a, ld, a, ld, True, out)
 
 
 cdef void add_all_pairs(Tile tile, double squares, Sums* sums) noexcept nogil:
@@ -131,67 +144,96 @@ cdef void add_neighbours(Tile tile, Sums* sums) noexcept nogil:
 cdef void add_by_size(Tile tile, double* matrices, double* counts) noexcept nogil:
     """Outer products of the clusters' column totals, kept apart by cluster size."""
     cdef const Model* model = &tile.model
-    cdef int64_t i, k, m, run = tile.first, ld = model.matrix.ld
+    cdef int64_t i, k, m, run = tile.first, ld = layout_of(tile).ld
     cdef double one = 1
+    combine_clusters(tile, &one, True)
     for i in range(tile.first, tile.last):
         m = size_of(model, i)
-        vec.combine(m, &one, 0, tile.a + offset_in_tile(tile, i) * ld, ld,
-                    tile.scores + (i - run) * ld)
         if i + 1 < tile.last and size_of(model, i + 1) == m:
             continue
         for k in range(model.n_sizes):
             if model.sizes[k] == m:
-                add_products(tile, i + 1 - run, tile.scores, matrices + (2 + k) * ld * ld)
+                add_products(tile, i + 1 - run, tile.scores + (run - tile.first) * ld,
+                             matrices + (2 + k) * ld * ld)
                 counts[k] += i + 1 - run
         run = i + 1
 
 
+cdef void add_moments(Tile tile, const Model* model, Sums* sums) noexcept nogil:
+    cdef int64_t j
+    cdef double squares = sum_of_squares(tile.n_rows, tile.residual)
+    sums.rows += tile.n_rows
+    sums.clusters += tile.last - tile.first
+    if tile.point.wants_meat and is_bounded(&model.family):
+        count_edges(tile, sums)
+    if model.weighting:
+        add_weighted_moments(tile, model.whitening.kind == EXCHANGEABLE, sums)
+    else:
+        sums.weight += tile.n_rows
+        sums.pearson += squares
+    for j in range(tile.n_rows if model.free_dispersion else 0):
+        sums.pearson_decline += tile.residual[j] * tile.residual[j] / (
+            1 / tile.mean[j] + tile.point.dispersion
+        ) * (model.sampling[tile.first_row + j] if model.weighting else 1)
+    if model.free_correlation and model.whitening.kind != EXCHANGEABLE:
+        add_neighbours(tile, sums)
+    elif model.free_correlation and not model.weighting:
+        add_all_pairs(tile, squares, sums)
+
+
+cdef void add_whitened(Tile tile, double* information) noexcept nogil:
+    """The information of any model, and the clusters' scores if they are wanted."""
+    if tile.model.firth and tile.point.has_bread:
+        add_firth_term(tile, information)
+    if tile.model.weighting and not tile.point.knows_information:
+        add_both_sides(tile, information)
+    else:
+        if tile.point.mode != BY_SIZE:
+            tile.whiten_all(tile.a, tile.model.matrix.ld)
+        add_products(tile, tile.n_rows, tile.a, information)
+    if tile.point.wants_meat:
+        tile.score_clusters()
+
+
+cdef void add_unwhitened(Tile tile, bint in_full, double* information) noexcept nogil:
+    """The same from bands. Unless it is wanted `in_full`, only the score, from any tile."""
+    cdef double one = 1
+    if in_full:
+        add_banded_products(tile, information)
+    if tile.point.wants_meat or not in_full:
+        combine_clusters(tile, tile.pulls(), False)
+    if not in_full:
+        add_to_last_column(tile, tile.last - tile.first, &one, 0, tile.scores, information)
+
+
 cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t first,
                      int64_t last, Sums* sums_out) noexcept nogil:
-    cdef int64_t j, ld = model.matrix.ld
-    cdef double squares
-    cdef bint both_sides = model.weighting and not point.knows_information
+    cdef int64_t ld = model.matrix.ld
+    cdef bint in_full = not point.knows_information or point.mode == BY_SIZE
+    cdef bint is_plain = not (model.weighting or model.firth)
     memset(sums_out, 0, sums_size(ld, model.n_sizes) * sizeof(double))
     cdef double* information = matrix_of(sums_out, ld, 0)
     cdef double* meat = matrix_of(sums_out, ld, 1)
     tile.begin(model, point, first)
-    if model.matrix.n_coded and not (model.weighting or model.firth):
+    cdef bint whitens = in_full or not is_plain or tile.model.whitening.kind > EXCHANGEABLE
+    if model.matrix.n_coded and is_plain:
         tile.leave_out_codes(&model.matrix)
         begin_coded(tile)
-        ld = tile.model.matrix.ld
+        ld, whitens = tile.model.matrix.ld, True
         information, meat = tile.coded.rest, tile.coded.rest + ld * ld
+    elif suits_bands(tile):
+        tile.leave_out_curves(&model.matrix)
+        begin_bands(tile)
+        whitens = False
     while tile.advance(last):
-        squares = sum_of_squares(tile.n_rows, tile.residual)
-        sums_out.rows += tile.n_rows
-        sums_out.clusters += tile.last - tile.first
-        if point.wants_meat and is_bounded(&model.family):
-            count_edges(tile, sums_out)
-        if model.weighting:
-            add_weighted_moments(tile, model.whitening.kind == EXCHANGEABLE, sums_out)
-        else:
-            sums_out.weight += tile.n_rows
-            sums_out.pearson += squares
-        if model.free_dispersion:
-            for j in range(tile.n_rows):
-                sums_out.pearson_decline += tile.residual[j] * tile.residual[j] / (
-                    1 / tile.mean[j] + point.dispersion
-                ) * (model.sampling[tile.first_row + j] if model.weighting else 1)
-        if model.free_correlation and model.whitening.kind != EXCHANGEABLE:
-            add_neighbours(tile, sums_out)
-        elif model.free_correlation and not model.weighting:
-            add_all_pairs(tile, squares, sums_out)
-        if model.firth and point.has_bread:
-            add_firth_term(tile, information)
+        add_moments(tile, model, sums_out)
         if point.mode == BY_SIZE:
             add_by_size(tile, information, matrix_of(sums_out, model.matrix.ld, 2 + model.n_sizes))
-        elif not both_sides:
-            tile.whiten_all(tile.a, ld)
-        if both_sides:
-            add_both_sides(tile, information)
+        if whitens:
+            add_whitened(tile, information)
         else:
-            add_products(tile, tile.n_rows, tile.a, information)
+            add_unwhitened(tile, in_full, information)
         if point.wants_meat:
-            tile.score_clusters()
             vec.cross(tile.last - tile.first, tile.scores, ld, tile.scores, ld, True, meat)
         if tile.whole != NULL:
             add_coded_tile(tile, matrix_of(sums_out, 0, 0))
@@ -199,6 +241,8 @@ cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t 
         information[model.matrix.width * (ld + 1)] = sums_out.pearson
     if tile.whole != NULL:
         finish_coded(tile, matrix_of(sums_out, 0, 0))
+    if tile.banded != NULL and in_full:
+        finish_bands(tile, information)
 
 
 def chunk_sums(Problem problem not None, point, const int64_t[::1] bounds not None):

@@ -11,6 +11,8 @@ cdef enum:
     TILE = 96
     # Doubles in a Point, before its coefficients.
     POINT_HEADER = 8
+    # Curves are held as bands if that spares a row at least this many zeros for each.
+    ZEROS_PER_BAND = 12
 
 cdef enum Mode:
     SCORING    # an ordinary pass at the point's coefficients
@@ -63,6 +65,18 @@ cdef struct CodedWork:
     double* values     # ... and their values
 
 
+cdef struct Bands:
+    # The curves of a tile that leaves them out. See bands.pyx.
+    int64_t rows       # the room in each
+    double* values     # by curve and row: its four that are not zero, ...
+    int64_t* places    # ... and the column of the first
+    double* linear     # the cross-products of the tile's own columns, ...
+    double* mixed      # ... of each of the curves' columns with those, ...
+    double* own        # ... and of each band with itself, as 4 x 4 by place
+    double* narrow     # by cluster: sums of the tile's own columns
+    double* scaled     # by cluster: a multiple of its totals
+
+
 cdef class Problem:
     cdef Model model
     cdef Arena arena
@@ -75,6 +89,8 @@ cdef class Tile:
     cdef const Matrix* whole   # NULL, or the matrix whose coded columns the tile leaves out
     cdef double* coefficients  # of the tile's own columns
     cdef CodedWork* coded      # workspace for the columns that it leaves out
+    cdef const Matrix* banded  # NULL, or the matrix whose curves the tile holds as `bands`
+    cdef Bands* bands
     cdef int64_t first, last   # clusters
     cdef int64_t first_row, n_rows
     cdef double* a
@@ -89,9 +105,12 @@ cdef class Tile:
 
     cdef void begin(self, const Model* model, const Point* point, int64_t first) noexcept nogil
     cdef void leave_out_codes(self, const Matrix* whole) noexcept nogil
+    cdef void leave_out_curves(self, const Matrix* whole) noexcept nogil
+    cdef void add_bands(self) noexcept nogil
     cdef bint advance(self, int64_t stop) noexcept nogil
     cdef void whiten_all(self, double* a, int64_t ld) noexcept nogil
     cdef void score_clusters(self) noexcept nogil
+    cdef const double* pulls(self) noexcept nogil
 
 
 cdef Tile new_tile(const Model* model)

@@ -7,6 +7,7 @@ from libc.string cimport memcpy
 from .arena cimport allow_interrupt, require
 from .columns cimport Columns, add_coded, gather_uncoded, uncoded, write_rows
 from .family cimport is_linear, link_of, pearson_rows, read_family, start_mean
+from .splines cimport write_band
 from .vector cimport padded, vec
 from .whiten cimport (
     AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, Whitener, hold_correlation, whiten, whiten_work,
@@ -158,6 +159,28 @@ cdef CodedWork* new_workspace(Arena arena, const Model* model, int64_t rows) exc
     return work
 
 
+cdef bint has_bands(const Model* model) noexcept nogil:
+    """Whether all its curves are cubic B-splines, and mostly zeros."""
+    cdef const Matrix* m = &model.matrix
+    cdef int64_t k, spared = m.width - m.intercept - m.n_linear - 4 * m.n_curves
+    for k in range(m.n_curves):
+        if m.curves[k].pieces == NULL or m.curves[k].pieces.order != 4 or m.curves[k].width < 4:
+            return False
+    return spared >= ZEROS_PER_BAND * m.n_curves > 0 and not (
+        m.n_factors or model.weighting or model.firth
+    )
+
+
+cdef Bands* new_bands(Arena arena, const Matrix* m, int64_t rows) except NULL:
+    cdef Bands* bands = <Bands*> arena.allocate(1, sizeof(Bands))
+    cdef int64_t ld = padded(m.intercept + m.n_linear + 1)
+    bands.rows, bands.places = rows, arena.indices(m.n_curves * rows)
+    bands.values, bands.linear = arena.doubles(m.n_curves * rows, 4), arena.doubles(ld, ld)
+    bands.mixed, bands.own = arena.doubles(m.width, ld), arena.doubles(m.width, 16)
+    bands.narrow, bands.scaled = arena.doubles(TILE, ld), arena.doubles(TILE, m.ld)
+    return bands
+
+
 cdef Tile new_tile(const Model* model):
     cdef Tile tile = Tile()
     cdef int64_t j, ld = model.matrix.ld, rows = max(TILE, model.whitening.max_size)
@@ -172,6 +195,8 @@ cdef Tile new_tile(const Model* model):
         tile.right = tile.arena.doubles(2 * rows + 2, ld)
     if model.matrix.n_coded:
         tile.coded = new_workspace(tile.arena, model, rows)
+    if has_bands(model):
+        tile.bands = new_bands(tile.arena, &model.matrix, rows)
     if is_plain(model):
         tile.mean = tile.eta
         for j in range(rows):
@@ -185,7 +210,7 @@ cdef class Tile:
     cdef void begin(self, const Model* model, const Point* point, int64_t first) noexcept nogil:
         cdef Whitening* w = &self.model.whitening
         self.model, self.point, self.last = model[0], point, first
-        self.whole = NULL
+        self.whole = self.banded = NULL
         memcpy(self.coefficients, coefficients_of(point), model.matrix.ld * sizeof(double))
         if model.free_dispersion:
             self.model.family.shape = point.dispersion
@@ -199,6 +224,26 @@ cdef class Tile:
         gather_uncoded(whole, coefficients_of(self.point), self.coefficients)
         for c in range(self.model.matrix.width, self.model.matrix.ld):
             self.coefficients[c] = 0
+
+    cdef void leave_out_curves(self, const Matrix* whole) noexcept nogil:
+        """After `begin`, for a tile that has `bands`: the curves will be written there."""
+        cdef Matrix* m = &self.model.matrix
+        cdef int64_t c
+        self.banded, m.n_curves, m.width = whole, 0, m.intercept + m.n_linear
+        m.ld = padded(m.width + 1)
+        for c in range(m.width, m.ld):
+            self.coefficients[c] = 0
+
+    cdef void add_bands(self) noexcept nogil:
+        """Writes the bands of the tile's rows, and adds them to the linear predictor."""
+        cdef int64_t k, at, column = self.model.matrix.width
+        for k in range(self.banded.n_curves):
+            at = k * self.bands.rows
+            write_band(self.banded.curves + k, self.first_row, self.n_rows, column,
+                       self.bands.values + 4 * at, self.bands.places + at)
+            vec.band_dots(self.n_rows, self.bands.values + 4 * at, self.bands.places + at,
+                          coefficients_of(self.point), self.eta)
+            column += self.banded.curves[k].width
 
     cdef bint advance(self, int64_t stop) noexcept nogil:
         """Loads rows times slope over sd, with the Pearson residual as the last column.
@@ -221,13 +266,15 @@ cdef class Tile:
         cdef bint starting = self.point.mode == STARTING
 
         write_rows(&m.matrix, row, n, self.a)
+        vec.dots(n, self.a, ld, self.coefficients, self.eta)
+        if self.banded != NULL:
+            self.add_bands()
         if starting:
             for j in range(n):
                 self.eta[j] = link_of(m.family.link, start_mean(
                     &m.family, y[j], weights[j] if weights != NULL else 1, m.average
                 ))
         else:
-            vec.dots(n, self.a, ld, self.coefficients, self.eta)
             if self.whole != NULL:
                 add_coded(self.whole, coefficients_of(self.point), row, n, self.eta)
             if m.offset != NULL:
@@ -240,6 +287,8 @@ cdef class Tile:
             pearson_rows(&m.family, n, self.eta, y, weights, self.mean, self.slope, self.precision,
                          self.residual)
             vec.scale_rows(n, self.slope, self.a, ld)
+            for j in range(self.banded.n_curves if self.banded != NULL else 0):
+                vec.scale_rows(n, self.slope, self.bands.values + 4 * j * self.bands.rows, 4)
         if starting:
             for j in range(n):
                 self.residual[j] += self.slope[j] * (
@@ -253,16 +302,38 @@ cdef class Tile:
 
     cdef void whiten_all(self, double* a, int64_t ld) noexcept nogil:
         """Whitens any matrix that has the tile's rows."""
+        cdef const Whitening* w = &self.model.whitening
         cdef int64_t i
-        if self.model.whitening.kind != INDEPENDENT:
+        if w.kind == EXCHANGEABLE:
+            vec.exchange_runs(self.last - self.first, w.starts + self.first, w.rho, a, ld)
+        elif w.kind != INDEPENDENT:
             for i in range(self.first, self.last):
-                whiten(&self.model.whitening, i, a + offset_in_tile(self, i) * ld, ld, self.work)
+                whiten(w, i, a + offset_in_tile(self, i) * ld, ld, self.work)
 
     cdef void score_clusters(self) noexcept nogil:
         """Fills `scores` from the whitened tile, a row for each cluster."""
-        cdef int64_t i, ld = self.model.matrix.ld
-        cdef const double* a
+        cdef int64_t ld = self.model.matrix.ld
+        vec.combine_runs(self.last - self.first, self.model.whitening.starts + self.first,
+                         self.a + self.model.matrix.width, ld, self.a, ld, self.scores)
+
+    cdef const double* pulls(self) noexcept nogil:
+        """The residuals times the inverse of an exchangeable correlation, or of none. The scores
+        follow from them, with no whitening."""
+        cdef const Whitening* w = &self.model.whitening
+        cdef const double* residual = self.residual
+        cdef double* out = self.work
+        cdef int64_t i, j, size = 0
+        cdef double total, share = 0, within = 1 / (1 - w.rho)
+        if w.kind == INDEPENDENT:
+            return residual
         for i in range(self.first, self.last):
-            a = self.a + offset_in_tile(self, i) * ld
-            vec.combine(size_of(&self.model, i), a + self.model.matrix.width, ld, a, ld,
-                        self.scores + (i - self.first) * ld)
+            if size_of(&self.model, i) != size:
+                size = size_of(&self.model, i)
+                share = w.rho / (1 + (size - 1) * w.rho)
+            total = 0
+            for j in range(size):
+                total += residual[j]
+            for j in range(size):
+                out[j] = within * (residual[j] - share * total)
+            residual, out = residual + size, out + size
+        return self.work

@@ -52,5 +52,7 @@ cdef inline double value_of(const Curve* coded, int64_t row) noexcept nogil:
 
 
 cdef Curve read_curve(Arena arena, tuple parts, int64_t n_rows) except *
+cdef void write_band(const Curve* curve, int64_t first, int64_t n, int64_t column, double* out,
+                     int64_t* places_out) noexcept nogil
 cdef void write_curve(const Curve* curve, int64_t first, int64_t n, double* a,
                       int64_t ld) noexcept nogil

@@ -268,6 +268,22 @@ cdef void write_curve(const Curve* curve, int64_t first, int64_t n, double* a,
         first, n, a = first + count, n - count, a + count * ld
 
 
+cdef void write_band(const Curve* curve, int64_t first, int64_t n, int64_t column, double* out,
+                     int64_t* places_out) noexcept nogil:
+    """Of a cubic that begins at `column`: four values for each row, and the first one's column."""
+    cdef const Pieces* p = curve.pieces
+    cdef int64_t j
+    cdef double by
+    locate(p, n, curve.x + first, places_out)
+    vec.cubics(n, curve.x + first, places_out, p.origin, p.inverse_width, p.table, NULL, out, 4)
+    for j in range(n):
+        places_out[j] = column + p.first[places_out[j]]
+    for j in range(n if curve.by != NULL else 0):
+        by = curve.by[first + j]
+        by = by * curve.by_scale if curve.level < 0 else by == curve.level
+        vec.scale_rows(1, &by, out + 4 * j, 4)
+
+
 cdef inline void write_row(const Curve* curve, int64_t row, int64_t k, double* out) noexcept nogil:
     cdef const Pieces* p = curve.pieces
     cdef int64_t b, d, order = p.order
@@ -284,6 +300,22 @@ cdef inline void write_row(const Curve* curve, int64_t row, int64_t k, double* o
         out[p.first[k] + b] = value * by
 
 
+cdef void add_by_place(const Curve* curve, int64_t first, int64_t last, double* band, double* sums,
+                       double* out) noexcept:
+    """Adds up a cubic's bands. `sums` has four zeros for each column."""
+    cdef int64_t[BLOCK] places
+    cdef int64_t j, count
+    with nogil:
+        while first < last:
+            count = min(last - first, BLOCK)
+            write_band(curve, first, count, 0, band, places)
+            for j in range(count):
+                add_scaled(4, 1, band + 4 * j, sums + 4 * places[j])
+            first += count
+        for j in range(max(curve.width - 3, 1)):
+            add_scaled(4, 1, sums + 4 * j, out + j)
+
+
 def totals(tuple parts, int64_t first, int64_t last):
     """The sum of each of a curve's columns over a range of rows."""
     cdef Arena arena = Arena()
@@ -294,6 +326,9 @@ def totals(tuple parts, int64_t first, int64_t last):
     require(0 <= first <= last <= len(parts[1]), "a range of rows")
     result = np.zeros(ld)
     cdef double[::1] out = result
+    if curve.pieces != NULL and curve.pieces.order == 4:
+        add_by_place(&curve, first, last, a, arena.doubles(ld, 4), &out[0])
+        first = last
     with nogil:
         while first < last:
             count = min(last - first, BLOCK)

@@ -22,7 +22,21 @@ cdef extern from "kernels.h" nogil:
         ) noexcept nogil
         void (*dots)(int64_t, const double*, int64_t, const double*, double*) noexcept nogil
         void (*scale_rows)(int64_t, const double*, double*, int64_t) noexcept nogil
-        void (*shift_rows)(int64_t, double, const double*, double*, int64_t) noexcept nogil
+        void (*combine_runs)(
+            int64_t, const int64_t*, const double*, int64_t, const double*, int64_t, double*
+        ) noexcept nogil
+        void (*exchange_runs)(int64_t, const int64_t*, double, double*, int64_t) noexcept nogil
+        void (*band_runs)(
+            int64_t, const int64_t*, const double*, int64_t, const double*, const int64_t*, double*,
+            int64_t,
+        ) noexcept nogil
+        void (*band_dots)(
+            int64_t, const double*, const int64_t*, const double*, double*
+        ) noexcept nogil
+        void (*band_cross)(
+            int64_t, const double*, const int64_t*, int64_t, const double*, int64_t, const int64_t*,
+            double*, int64_t,
+        ) noexcept nogil
         void (*bidiagonal)(int64_t, const double*, const double*, double*, int64_t) noexcept nogil
         void (*affine_rows)(
             int64_t, const double*, int64_t, int64_t, const double*, const double*, const double*,

@@ -97,13 +97,9 @@ cdef void whiten(const Whitening* w, int64_t cluster, double* a, int64_t ld,
     cdef int64_t j, first = w.starts[cluster], m = w.starts[cluster + 1] - first
     cdef int64_t size
     cdef const double* packed
-    cdef double within, shift
     if w.kind == EXCHANGEABLE:
         # The symmetric root, so that the result does not depend on the order of the rows.
-        within = 1 / sqrt(1 - w.rho)
-        shift = (1 / sqrt(1 + (m - 1) * w.rho) - within) / m
-        vec.combine(m, &shift, 0, a, ld, work)
-        vec.shift_rows(m, within, work, a, ld)
+        vec.exchange_runs(1, w.starts + cluster, w.rho, a, ld)
     elif w.kind == AUTOREGRESSIVE:
         autoregressive_gains(w, first, m, work, work + m)
         vec.bidiagonal(m, work, work + m, a, ld)

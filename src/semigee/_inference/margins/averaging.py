@@ -155,7 +155,7 @@ def _block(
     shifts: tuple[Floats, Floats],
     add_up: Callable[[Floats], Floats],
 ) -> tuple[Floats, Floats]:
-    """The sums of the values in each cell, as `add_up` gathers the rows; and of all the gradients."""
+    """The sums of the values in each cell, by `add_up`; and of all the gradients."""
     n = len(part)
     k = max(len(model.categories) - 1, 1)
     cell_eta = shifts[0].reshape(-1, k)
