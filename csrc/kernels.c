@@ -26,6 +26,9 @@ INLINE void store(double *p, v4 a) { _mm256_storeu_pd(p, a); }
 INLINE v4 splat(double x) { return _mm256_set1_pd(x); }
 INLINE v4 mul(v4 a, v4 b) { return _mm256_mul_pd(a, b); }
 INLINE v4 madd(v4 a, v4 b, v4 c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE v4 over(v4 a, v4 b) { return _mm256_div_pd(a, b); }
+INLINE v4 lesser(v4 a, v4 b) { return _mm256_min_pd(a, b); }
+INLINE v4 root(v4 a) { return _mm256_sqrt_pd(a); }
 /* -1 where a >= b, and 0 elsewhere. */
 INLINE __m256i at_least(v4 a, v4 b) { return _mm256_castpd_si256(_mm256_cmp_pd(a, b, _CMP_GE_OQ)); }
 INLINE double total(v4 a) {
@@ -42,6 +45,9 @@ INLINE v4 mul(v4 x, v4 y) { return (v4){vmulq_f64(x.low, y.low), vmulq_f64(x.hig
 INLINE v4 madd(v4 x, v4 y, v4 z) {
     return (v4){vfmaq_f64(z.low, x.low, y.low), vfmaq_f64(z.high, x.high, y.high)};
 }
+INLINE v4 over(v4 x, v4 y) { return (v4){vdivq_f64(x.low, y.low), vdivq_f64(x.high, y.high)}; }
+INLINE v4 lesser(v4 x, v4 y) { return (v4){vminq_f64(x.low, y.low), vminq_f64(x.high, y.high)}; }
+INLINE v4 root(v4 x) { return (v4){vsqrtq_f64(x.low), vsqrtq_f64(x.high)}; }
 INLINE double total(v4 x) { return vaddvq_f64(vaddq_f64(x.low, x.high)); }
 #else
 typedef struct { double a, b, c, d; } v4;
@@ -52,6 +58,12 @@ INLINE v4 mul(v4 x, v4 y) { return (v4){x.a * y.a, x.b * y.b, x.c * y.c, x.d * y
 INLINE v4 madd(v4 x, v4 y, v4 z) {
     return (v4){x.a * y.a + z.a, x.b * y.b + z.b, x.c * y.c + z.c, x.d * y.d + z.d};
 }
+INLINE v4 over(v4 x, v4 y) { return (v4){x.a / y.a, x.b / y.b, x.c / y.c, x.d / y.d}; }
+INLINE v4 lesser(v4 x, v4 y) {
+    return (v4){x.a < y.a ? x.a : y.a, x.b < y.b ? x.b : y.b, x.c < y.c ? x.c : y.c,
+                x.d < y.d ? x.d : y.d};
+}
+INLINE v4 root(v4 x) { return (v4){sqrt(x.a), sqrt(x.b), sqrt(x.c), sqrt(x.d)}; }
 INLINE double total(v4 x) { return (x.a + x.c) + (x.b + x.d); }
 #endif
 
@@ -65,6 +77,9 @@ typedef __m512d wide;
 #define splat_wide _mm512_set1_pd
 #define mul_wide _mm512_mul_pd
 #define madd_wide _mm512_fmadd_pd
+#define over_wide _mm512_div_pd
+#define lesser_wide _mm512_min_pd
+#define root_wide _mm512_sqrt_pd
 #else
 #define WIDE 4
 typedef v4 wide;
@@ -73,6 +88,9 @@ typedef v4 wide;
 #define splat_wide splat
 #define mul_wide mul
 #define madd_wide madd
+#define over_wide over
+#define lesser_wide lesser
+#define root_wide root
 #endif
 
 /* Fours of columns in the accumulator block: as many as the registers hold. */
@@ -384,6 +402,29 @@ static void divide(int64_t n, const double *a, const double *b, double *restrict
     for (int64_t j = 0; j < n; j++) out[j] = a[j] / b[j];
 }
 
+static void times(int64_t n, const double *a, const double *b, double *restrict out) {
+    for (int64_t j = 0; j < n; j++) out[j] = a[j] * b[j];
+}
+
+static void add_multiple(int64_t n, double factor, const double *x, double *restrict y) {
+    for (int64_t j = 0; j < n; j++) y[j] += factor * x[j];
+}
+
+static double triple(int64_t n, const double *a, const double *b, const double *c) {
+    wide sum[4] = {splat_wide(0), splat_wide(0), splat_wide(0), splat_wide(0)};
+    double lanes[4 * WIDE], found = 0;
+    int64_t j = 0;
+    for (; j + 4 * WIDE <= n; j += 4 * WIDE)
+        for (int k = 0; k < 4; k++) {
+            int64_t at = j + k * WIDE;
+            sum[k] = madd_wide(mul_wide(load_wide(a + at), load_wide(b + at)), load_wide(c + at), sum[k]);
+        }
+    for (int k = 0; k < 4; k++) store_wide(lanes + k * WIDE, sum[k]);
+    for (int k = 0; j && k < WIDE; k++) found += total(load(lanes + 4 * k));
+    for (; j < n; j++) found += a[j] * b[j] * c[j];
+    return found;
+}
+
 /* exp(x) = 2^k exp(r) with |r| <= log(2) / 2, where 14 Taylor terms reach double precision.
  * Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits. */
 INLINE double exp_within_range(double v) {
@@ -490,8 +531,8 @@ static void logistic(int64_t n, const double *eta, const double *y, const double
         residual[j] = p * (y[j] * h * h - (1 - y[j])) * inverse;
     }
     for (int64_t j = 0; weights && j < n; j++) {
-        double root = sqrt(weights[j]);
-        slope[j] *= root, precision[j] *= root, residual[j] *= root;
+        double size = sqrt(weights[j]);
+        slope[j] *= size, precision[j] *= size, residual[j] *= size;
     }
 }
 
@@ -608,6 +649,21 @@ INLINE pack madd_pack(pack a, pack b, pack c) {
     EACH_PART c.part[v] = madd_wide(a.part[v], b.part[v], c.part[v]);
     return c;
 }
+INLINE pack over_pack(pack a, pack b) {
+    EACH_PART a.part[v] = over_wide(a.part[v], b.part[v]);
+    return a;
+}
+
+INLINE pack lesser_pack(pack a, pack b) {
+    EACH_PART a.part[v] = lesser_wide(a.part[v], b.part[v]);
+    return a;
+}
+
+INLINE pack root_pack(pack a) {
+    EACH_PART a.part[v] = root_wide(a.part[v]);
+    return a;
+}
+
 INLINE pack sum_pack(pack a, pack b) { return madd_pack(pack_of(1), a, b); }
 INLINE pack less_pack(pack a, pack b) { return madd_pack(pack_of(-1), b, a); }
 
@@ -673,16 +729,13 @@ INLINE int64_t triangle(int64_t n) { return n * (n + 1) / 2 * SG_LANES; }
 static void factor_packs(int64_t n, double *a, double *restrict work, double *restrict least) {
     for (int lane = 0; lane < SG_LANES; lane++) least[lane] = 1;
     for (int64_t j = 0; j < n; j++) {
-        double *row = a + triangle(j), *diagonal = row + j * SG_LANES, pivot[SG_LANES];
+        double *row = a + triangle(j);
         memcpy(work, row, j * SG_LANES * sizeof(double));
         for (int64_t k = 0; k < j; k++)
             put_pack(row, k, mul_pack(pack_at(work, k), pack_at(a + triangle(k), k)));
-        put_pack(pivot, 0, less_pack(pack_at(row, j), dot_pack(j, row, work)));
-        for (int lane = 0; lane < SG_LANES; lane++) {
-            double share = pivot[lane] / diagonal[lane];
-            least[lane] = share < least[lane] ? share : least[lane];
-            diagonal[lane] = 1 / pivot[lane];
-        }
+        pack pivot = less_pack(pack_at(row, j), dot_pack(j, row, work));
+        put_pack(least, 0, lesser_pack(over_pack(pivot, pack_at(row, j)), pack_at(least, 0)));
+        put_pack(row, j, over_pack(pack_of(1), pivot));
         /* The rows below keep L D until their own turn. */
         for (int64_t i = j + 1; i < n; i++) {
             double *below = a + triangle(i);
@@ -834,6 +887,15 @@ INLINE double first_lane(pack a) {
     return lanes[0];
 }
 
+/* Turns the sums of powers of v into those of (1 - u^2)^power u^k, for k < 3 and u = v + shift. */
+INLINE void weigh_powers(int power, double shift, pack *s) {
+    const int count = 3 + 2 * power;
+    for (int j = 1; j < count; j++)
+        for (int k = count - 1; k >= j; k--) s[k] = madd_pack(pack_of(shift), s[k - 1], s[k]);
+    for (int j = 1; j <= power; j++)
+        for (int k = 0; k < count - 2 * j; k++) s[k] = less_pack(s[k], s[k + 2]);
+}
+
 /* `power` is a constant after inlining. */
 INLINE void slide_lines(int power, int64_t n, const double *at, int64_t n_rows, const double *t,
                         const double *packs, double h, double thin, sg_window *window,
@@ -858,12 +920,8 @@ INLINE void slide_lines(int power, int64_t n, const double *at, int64_t n_rows, 
                 add_powers(count, -1, (t[low] - centre) * inverse, pack_at(packs, low), sums);
             if (is_fresh || first_lane(sums[0]) >= 0.01 * peak) break;
         }
-        pack shift = pack_of((centre - at[g]) * inverse);
         for (int k = 0; k < count; k++) s[k] = sums[k];
-        for (int j = 1; j < count; j++)
-            for (int k = count - 1; k >= j; k--) s[k] = madd_pack(shift, s[k - 1], s[k]);
-        for (int j = 1; j <= power; j++)
-            for (int k = 0; k < count - 2 * j; k++) s[k] = less_pack(s[k], s[k + 2]);
+        weigh_powers(power, (centre - at[g]) * inverse, s);
         double m0 = first_lane(s[0]), m1 = first_lane(s[1]), m2 = first_lane(s[2]);
         double determinant = m0 * m2 - m1 * m1, least = thin * first_lane(sums[0]);
         double scale = m0 > least && determinant > least * m0 ? 1 / determinant : NAN;
@@ -881,9 +939,94 @@ static void local_lines(int64_t n, const double *at, int64_t n_rows, const doubl
     if (power == 2) slide_lines(2, n, at, n_rows, t, packs, bandwidth, thin, window, out);
 }
 
+INLINE void add_fold_row(int count, const sg_folds *rows, int64_t j, double sign, double v,
+                         double *sums) {
+    pack powers[7];
+    powers[0] = mul_pack(pack_of(sign * rows->weights[j]), pack_at(rows->trained, rows->fold[j]));
+    for (int k = 1; k < count; k++) powers[k] = mul_pack(powers[k - 1], pack_of(v));
+    for (int k = 0; k < count; k++) put_pack(sums, k, sum_pack(powers[k], pack_at(sums, k)));
+    for (int64_t c = 0; c < rows->width; c++) {
+        pack y = pack_of(rows->responses[j * rows->width + c]);
+        sums += 7 * SG_LANES;
+        for (int k = 0; k < count - 1; k++) put_pack(sums, k, madd_pack(y, powers[k], pack_at(sums, k)));
+    }
+}
+
+/* Minus the line's value is a combination of the responses' power sums, the same for all of them. */
+INLINE void line_weights(int power, const double *sums, double shift, double least, pack *margin,
+                         pack *weights) {
+    const int count = 3 + 2 * power;
+    double kernel[6] = {1};
+    pack s[7];
+    for (int k = 0; k < count; k++) s[k] = pack_at(sums, k);
+    weigh_powers(power, shift, s);
+    pack determinant = less_pack(mul_pack(s[0], s[2]), mul_pack(s[1], s[1]));
+    pack inverse = over_pack(pack_of(1), determinant), tilt = mul_pack(s[1], inverse);
+    pack level = less_pack(mul_pack(pack_of(shift), tilt), mul_pack(s[2], inverse));
+    *margin = lesser_pack(*margin, lesser_pack(less_pack(s[0], pack_of(least)),
+                                               madd_pack(pack_of(-least), s[0], determinant)));
+    for (int j = 0; j < power; j++)
+        for (int k = 2 * j + 2; k >= 0; k--)
+            kernel[k] = (1 - shift * shift) * kernel[k] - (k > 0 ? 2 * shift * kernel[k - 1] : 0) -
+                        (k > 1 ? kernel[k - 2] : 0);
+    for (int k = 0; k < count - 1; k++) {
+        weights[k] = mul_pack(pack_of(kernel[k]), level);
+        if (k) weights[k] = madd_pack(pack_of(kernel[k - 1]), tilt, weights[k]);
+    }
+}
+
+INLINE int slide_folds(int power, const sg_folds *given, int64_t first, int64_t n, sg_window *window,
+                       double *sums, int64_t ld, double *out) {
+    const int count = 3 + 2 * power;
+    const sg_folds rows = *given;
+    const double *t = rows.t, h = rows.bandwidth, inverse = 1 / h;
+    double centre = window->centre, peak = window->peak, size = window->sums[0];
+    double margins[SG_LANES];
+    pack margin = pack_of(1);
+    int64_t low = window->low, high = window->high;
+    for (int64_t g = first; g < first + n; g++, out += ld * SG_LANES) {
+        for (int is_fresh = !(fabs(t[g] - centre) <= h);; is_fresh = 1) {
+            if (is_fresh) {
+                while (t[low] - t[g] < -h) low++;
+                memset(sums, 0, (rows.width + 1) * 7 * SG_LANES * sizeof(double));
+                centre = t[g] + 0.999 * h, peak = size = 0, high = low;
+            }
+            for (; high < rows.n_rows && t[high] - t[g] <= h; size += rows.weights[high++])
+                add_fold_row(count, &rows, high, 1, (t[high] - centre) * inverse, sums);
+            peak = size > peak ? size : peak;
+            for (; t[low] - t[g] < -h; size -= rows.weights[low++])
+                add_fold_row(count, &rows, low, -1, (t[low] - centre) * inverse, sums);
+            if (is_fresh || size >= 0.01 * peak) break;
+        }
+        pack weights[6];
+        line_weights(power, sums, (centre - t[g]) * inverse, size * rows.thin, &margin, weights);
+        for (int64_t c = 0; c < rows.width; c++) {
+            pack left = pack_of(rows.responses[g * rows.width + c]);
+            for (int k = 0; k < count - 1; k++)
+                left = madd_pack(weights[k], pack_at(sums, 7 * (c + 1) + k), left);
+            put_pack(out, c, left);
+        }
+    }
+    window->centre = centre, window->peak = peak, window->sums[0] = size;
+    window->low = low, window->high = high;
+    put_pack(margins, 0, margin);
+    for (int lane = 0; lane < SG_LANES; lane++)
+        if (!(margins[lane] > 0)) return 1;
+    return 0;
+}
+
+static int fold_residuals(const sg_folds *rows, int64_t first, int64_t n, sg_window *window,
+                          double *sums, int64_t ld, double *out) {
+    if (rows->power == 0) return slide_folds(0, rows, first, n, window, sums, ld, out);
+    if (rows->power == 1) return slide_folds(1, rows, first, n, window, sums, ld, out);
+    return slide_folds(2, rows, first, n, window, sums, ld, out);
+}
+
 const sg_kernels SG_TABLE = {
     cross, multiply, combine, dots, scale_rows, combine_runs, exchange_runs, band_runs, band_dots,
-    band_cross, bidiagonal, affine_rows, count_below, cubics, divide, exponential, filter, logistic,
+    band_cross, bidiagonal, affine_rows, count_below, cubics, divide, times, add_multiple, triple,
+    exponential, filter, logistic,
     sparse_packs, pattern_sums, pattern_dots, cross_packs, dot_packs, factor_packs, solve_packs,
-    decorrelate, read_calls, tail_sums, bin_packs, local_lines, sparse_rows, cluster_packs,
+    decorrelate, read_calls, tail_sums, bin_packs, local_lines, fold_residuals,
+    sparse_rows, cluster_packs,
 };

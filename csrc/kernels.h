@@ -17,6 +17,15 @@ typedef struct {
     int64_t low, high;
 } sg_window;
 
+/* Sorted rows, and local lines through them under the kernel (1 - u^2)^power. Row j has `width`
+ * responses, and in each lane the weight weights[j] times the pack trained[fold[j]]. */
+typedef struct {
+    int64_t n_rows, width, power;
+    const double *t, *weights, *responses, *trained;
+    const int64_t *fold;
+    double bandwidth, thin;
+} sg_folds;
+
 typedef struct {
     /* out += a'b. With `upper`, only the 4 x 4 blocks on and above the diagonal. */
     void (*cross)(int64_t n, const double *a, int64_t lda, const double *b, int64_t ldb,
@@ -68,6 +77,12 @@ typedef struct {
                    int64_t ld);
     /* out = a / b */
     void (*divide)(int64_t n, const double *a, const double *b, double *out);
+    /* out = a b, entry by entry */
+    void (*times)(int64_t n, const double *a, const double *b, double *out);
+    /* y += factor x */
+    void (*add_multiple)(int64_t n, double factor, const double *x, double *y);
+    /* The sum of a b c */
+    double (*triple)(int64_t n, const double *a, const double *b, const double *c);
     /* x = exp(x), to about one unit in the last place; arguments below -708 count as -708. */
     void (*exp)(int64_t n, double *x);
     /* The Kalman filter of whiten.pyx on residuals, with its derivatives in theta = (noise,
@@ -126,6 +141,11 @@ typedef struct {
     void (*local_lines)(int64_t n, const double *at, int64_t n_rows, const double *t,
                         const double *packs, double bandwidth, int power, double thin,
                         sg_window *window, double *out);
+    /* For n rows from `first` on, `ld` packs each: the responses less their local lines. `sums` has
+     * 7 packs for the weights and for each response, and with `window` carries on from the last
+     * call. Returns whether some window was thin. */
+    int (*fold_residuals)(const sg_folds *rows, int64_t first, int64_t n, sg_window *window,
+                          double *sums, int64_t ld, double *out);
     /* As `sparse_packs`, for rows of SG_STRIP doubles. */
     void (*sparse_rows)(int64_t n, const int64_t *starts, const int64_t *index,
                         const double *value, const double *in, double *out);

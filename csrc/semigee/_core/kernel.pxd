@@ -5,6 +5,10 @@ cdef enum Kernel:
     EPANECHNIKOV, BIWEIGHT, TRIANGULAR_KERNEL, UNIFORM, GAUSSIAN
 
 
+# A pivot this small against the window's unweighted sums has lost too many digits to trust.
+cdef double THIN
+
+
 cdef Kernel read_kernel(str name) except *
 
 

@@ -15,7 +15,7 @@ from libc.string cimport memcpy, memset
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .kernel cimport (
-    BIWEIGHT, EPANECHNIKOV, GAUSSIAN, TRIANGULAR_KERNEL, Kernel, kernel_weight, read_kernel,
+    BIWEIGHT, EPANECHNIKOV, GAUSSIAN, THIN, TRIANGULAR_KERNEL, Kernel, kernel_weight, read_kernel,
 )
 from .linalg cimport add_scaled, cholesky, mirror, solve_lower, solve_upper
 from .vector cimport LANES, padded, sg_window, vec
@@ -24,9 +24,6 @@ cdef enum:
     POWERS = 8
     # Points whose levels are found at once.
     BLOCK = 128
-
-# A pivot this small against the window's unweighted sums has lost too many digits to trust.
-cdef double THIN = 1e-5
 
 
 cdef struct Rows:

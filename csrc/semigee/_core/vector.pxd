@@ -10,6 +10,14 @@ cdef extern from "kernels.h" nogil:
         double centre
         int64_t low
 
+    ctypedef struct sg_folds:
+        int64_t n_rows, width, power
+        const double* t
+        const double* weights
+        const double* responses
+        const double* trained
+        const int64_t* fold
+        double bandwidth, thin
     ctypedef struct sg_kernels:
         void (*cross)(
             int64_t, const double*, int64_t, const double*, int64_t, int, double*
@@ -48,6 +56,9 @@ cdef extern from "kernels.h" nogil:
             const int64_t*, double*, int64_t,
         ) noexcept nogil
         void (*divide)(int64_t, const double*, const double*, double*) noexcept nogil
+        void (*times)(int64_t, const double*, const double*, double*) noexcept nogil
+        void (*add_multiple)(int64_t, double, const double*, double*) noexcept nogil
+        double (*triple)(int64_t, const double*, const double*, const double*) noexcept nogil
         void (*exp)(int64_t, double*) noexcept nogil
         void (*filter)(
             int64_t, const double*, const double*, const double*, const double*, double*
@@ -85,6 +96,9 @@ cdef extern from "kernels.h" nogil:
         void (*local_lines)(
             int64_t, const double*, int64_t, const double*, const double*, double, int, double,
             sg_window*, double*,
+        ) noexcept nogil
+        int (*fold_residuals)(
+            const sg_folds*, int64_t, int64_t, sg_window*, double*, int64_t, double*
         ) noexcept nogil
         void (*cluster_packs)(
             int64_t, const int64_t*, const double*, int64_t, const double*, double*

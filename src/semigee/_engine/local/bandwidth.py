@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from semigee._base.options import Settings, choice, real
-from semigee._base.threads import in_order, threads_for, with_progress
+from semigee._base.threads import in_order, thread_count, threads_for, with_progress
 from semigee._base.types import Floats, Mask, indices
+from semigee._core.folds import fold_products
+from semigee._core.lanes import N_LANES
 from semigee._engine.choosing import Trace, fold_count, fold_labels, parabola_minimum
 from semigee._engine.local.plug_in import plug_in_bandwidth
 from semigee._engine.local.problem import CANONICAL, LocalProblem, Window
@@ -109,7 +111,7 @@ def _cross_validation(
                 np.copyto(own, profiled, where=~np.isnan(profiled))
             yield both[:, counted].transpose(0, 2, 1) @ both[:, counted]
 
-    def fold_products(is_held: Mask) -> Floats:
+    def one_fold(is_held: Mask, bandwidths: Floats) -> Floats:
         smoother = problem.smoother(right, order[~is_held])
         sets = np.where(counted, is_held, 2).astype(np.uint8)
         profiled = unsmoothed.copy()
@@ -118,7 +120,7 @@ def _cross_validation(
                 smoother.rescaled(h).profiled_products(
                     points, by, sorted_right, root, sets, profiled
                 )
-                for h in candidates
+                for h in bandwidths
             ]
         )
 
@@ -134,13 +136,30 @@ def _cross_validation(
         )
         return np.array([error(*each) for each in products]) / counted.sum()
     fold = fold_labels(layout.n_clusters, n_folds, settings.seed)[cluster]
-    done = in_order(
-        lambda held: fold_products(fold == held),
-        range(n_folds),
-        threads_for(len(points), settings.threads),
-    )
-    folds = with_progress(done, "bandwidth", n_folds, settings.progress)
-    return np.sum([[error(*each) for each in own] for own in folds], axis=0) / counted.sum()
+    threads = threads_for(len(points), settings.threads)
+
+    def all_folds(h: float) -> Floats | None:
+        weights = root**2
+        return fold_products(
+            points, sorted_right, weights, weights * counted, fold, h, problem.window.kernel
+        )
+
+    # Folds x (training, held out) x columns x columns, for each bandwidth.
+    found: list[Floats] = []
+    if problem.has_plain_lines and n_folds <= N_LANES:
+        done = in_order(all_folds, candidates.tolist(), threads, thread_count(threads))
+        for each in with_progress(done, "bandwidth", len(candidates), settings.progress):
+            if each is None:
+                # The thin windows fall back on the last bandwidth, so that is fitted again.
+                del found[-1:]
+                break
+            found.append(each[:n_folds])
+    if len(rest := candidates[len(found) :]):
+        by_fold = in_order(lambda held: one_fold(fold == held, rest), range(n_folds), threads)
+        found += list(
+            np.stack(list(with_progress(by_fold, "bandwidth", n_folds, settings.progress)), 1)
+        )
+    return np.array([sum(error(*each) for each in own) for own in found]) / counted.sum()
 
 
 def _empirical_error(problem: LocalProblem, candidates: Floats) -> Floats:

@@ -9,10 +9,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from semigee._base.errors import DataError
-from semigee._base.types import Floats
+from semigee._base.types import Floats, Indices
 from semigee._engine.local.problem import CANONICAL, Interpolation
 
 BINS = 401
@@ -28,26 +27,32 @@ def _blocked_quartics(x: Floats, y: Floats, n_blocks: int) -> tuple[float, float
     cuts = np.arange(1, n_blocks) * (len(x) // n_blocks)
     for block, response in zip(np.split(x, cuts), np.split(y, cuts)):
         half = max((block[-1] - block[0]) / 2, 1e-6)
+        powers = np.ones((5, len(block)))
         u = (block - block[0]) / half - 1
-        design = np.vander(u, 5, increasing=True)
-        quartic = Polynomial(np.linalg.lstsq(design.T @ design, design.T @ response, 1e-12)[0])
-        squares += float(np.sum((response - quartic(u)) ** 2))
-        product += float(np.sum(quartic.deriv(2)(u) * quartic.deriv(4)(u))) / half**6
+        for k in range(4):
+            np.multiply(powers[k], u, out=powers[k + 1])
+        gram = powers @ powers.T
+        quartic = np.linalg.lstsq(gram, powers @ response, 1e-12)[0]
+        left = response - quartic @ powers
+        squares += float(left @ left)
+        second = ([2, 6, 12] * quartic[2:]) @ gram[0, :3]
+        product += float(24 * quartic[4] * second) / half**6
     return squares, product / len(x)
 
 
 def _local_weights(
-    grid: Floats, counts: Floats, bandwidth: float, degree: int, derivative: int
+    bins: Indices, counts: Floats, bandwidth: float, degree: int, derivative: int
 ) -> Floats:
     """Row g maps the bins' totals to a derivative of the local polynomial at bin g."""
-    u = (grid - grid[:, None]) / bandwidth
-    weighted = [np.exp(-0.5 * np.minimum(u * u, 400))]
-    for _ in range(2 * degree):
-        weighted.append(weighted[-1] * u)
-    moments = np.array([each @ counts for each in weighted]).T
+    u = np.arange(1 - BINS, BINS) / ((BINS - 1) * bandwidth)
+    # By power, and by the steps from one bin to another.
+    weighted = np.exp(-0.5 * np.minimum(u * u, 400)) * u ** np.arange(2 * degree + 1)[:, None]
+    every = np.zeros(BINS)
+    every[bins] = counts
+    moments = np.array([np.correlate(each, every)[::-1][bins] for each in weighted]).T
     orders = np.arange(degree + 1)
     row = np.linalg.pinv(moments[:, orders + orders[:, None]], 1e-12, hermitian=True)[:, derivative]
-    weights = np.einsum("gk,kgb->gb", row, np.array(weighted[: degree + 1]))
+    weights = np.take_along_axis(row @ weighted[: degree + 1], bins - bins[:, None] + BINS - 1, 1)
     return weights * math.factorial(derivative) / bandwidth**derivative
 
 
@@ -71,18 +76,18 @@ def plug_in_bandwidth(t: Floats, y: Floats, kernel: str) -> float:
 
     binning = Interpolation.of(np.linspace(0, 1, BINS), x)
     binned = binning.transposed(np.stack([np.ones(n), y], axis=1), BINS)
-    occupied = binned[:, 0] > 1e-9
+    occupied = np.flatnonzero(binned[:, 0] > 1e-9)
     grid = np.linspace(0, 1, BINS)[occupied]
     counts, totals = binned[occupied].T
     constant = (3 / 8 if product < 0 else 15 / 16) / ROOT_PI
     pilot = np.clip((constant * variance / (n * max(abs(product), 1e-12))) ** (1 / 7), 2 / BINS, 2)
-    second = _local_weights(grid, counts, pilot, 3, 2) @ totals
+    second = _local_weights(occupied, counts, pilot, 3, 2) @ totals
     inner = np.abs(grid - 0.5) < 0.5 - MARGIN + 1e-9
     curvature = max(float(second[inner] ** 2 @ counts[inner]) / n, 1e-12)
 
     constant = 4 * (0.5 + 2 * math.sqrt(2) - 4 / 3 * math.sqrt(3)) / math.sqrt(2 * math.pi)
     pilot = np.clip((constant * (variance / (curvature * n)) ** 2) ** (1 / 9), 1 / BINS, 2)
-    smoother = _local_weights(grid, counts, pilot, 1, 0)
+    smoother = _local_weights(occupied, counts, pilot, 1, 0)
     fitted = smoother @ totals
     squares = y @ y - 2 * fitted @ totals + fitted**2 @ counts
     freedom = n - 2 * smoother.diagonal() @ counts + counts @ smoother**2 @ counts

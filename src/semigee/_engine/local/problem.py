@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,9 +15,11 @@ from semigee._base.notes import Note, note
 from semigee._base.options import choice, whole
 from semigee._base.threads import fork_join, slices, thread_count, threads_for
 from semigee._base.types import Floats, Indices, indices
+from semigee._core.interpolation import interpolate, place
 from semigee._core.kernel import KERNELS
 from semigee._core.local import LocalEquations
 from semigee._core.smoother import Smoother
+from semigee._core.windows import CorrelatedEquations, IndependentEquations
 from semigee._data.clustered.rows import Layout
 from semigee.cov._interface import Covariance
 from semigee.cov._serial import INDEPENDENT
@@ -60,28 +63,18 @@ class Interpolation(NamedTuple):
 
     @classmethod
     def of(cls, nodes: Floats, points: Floats) -> Interpolation:
-        right = np.minimum(nodes.searchsorted(points), len(nodes) - 1)
-        left = np.maximum(right - 1, 0)
-        span = nodes[right] - nodes[left]
-        share = np.divide(points - nodes[left], span, out=np.ones(len(points)), where=span > 0)
-        return cls(left, right, np.clip(share, 0, 1))
+        return cls(*place(*(np.ascontiguousarray(each, float) for each in (nodes, points))))
 
     def __call__(self, values: Floats) -> Floats:
-        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
-        left = values.take(self.left, axis=0)
-        right = values.take(self.right, axis=0)
-        left *= 1 - share
-        right *= share
-        return np.add(left, right, out=left)
+        return self._applied(values, len(values), False)
 
     def transposed(self, values: Floats, n_nodes: int) -> Floats:
-        flat = values.reshape(len(values), -1)
-        sums = [
-            np.bincount(self.left, (1 - self.share) * column, n_nodes)
-            + np.bincount(self.right, self.share * column, n_nodes)
-            for column in flat.T
-        ]
-        return np.stack(sums, axis=1).reshape(n_nodes, *values.shape[1:])
+        return self._applied(values, n_nodes, True)
+
+    def _applied(self, values: Floats, n_nodes: int, transposed: bool) -> Floats:
+        flat = np.ascontiguousarray(values, float).reshape(len(values), math.prod(values.shape[1:]))
+        found = interpolate(*self, flat, n_nodes, transposed)
+        return found.reshape(len(found), *values.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +103,16 @@ class LocalProblem:
         plain = self.family.is_linear and self.covariance.is_independent
         return plain and self.window.kernel != "gaussian"
 
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether the only regressor is 1."""
+        return self.by.shape[1] == 1 and bool((self.by == 1).all())
+
+    @property
+    def has_plain_lines(self) -> bool:
+        """Whether its fits are local lines under a kernel that is one polynomial."""
+        return self.is_constant and self.window.degree == 1 and self.window.kernel != "triangular"
+
     @property
     def n_local(self) -> int:
         return self.by.shape[1] * (self.window.degree + 1)
@@ -134,12 +137,18 @@ class LocalProblem:
             self.layout.cluster_of_row()[self.order],
         )
 
+    @cached_property
+    def _columns(self) -> dict[str, Floats]:
+        """The last `z` of `solve`, and the same as the core takes it."""
+        return {}
+
     def _equations(self, known: Floats) -> LocalEquations:
         rows, t, by, y, weights, order, clusters = self._arranged
         whitener = self.covariance.whitener(self.layout)
         _, kernel, degree = self.window
         arrays = (t, by, y, weights, known[rows], order, clusters)
-        return LocalEquations(whitener, self.family.codes, *arrays, kernel, degree, self.symmetric)
+        kind = IndependentEquations if self.covariance.is_independent else CorrelatedEquations
+        return kind(whitener, self.family.codes, *arrays, kernel, degree, self.symmetric)
 
     def influence(self, known: Floats, fit: NodeFit, picks: Floats, power: float) -> Floats:
         """Each cluster's term in picks @ alpha (nodes x picks x clusters)."""
@@ -188,7 +197,9 @@ class LocalProblem:
         most = len(nodes) if count == 1 else max(NODE_TASK_ROWS // len(self.t), 8)
         parts = slices(len(nodes), min(-(-len(nodes) // count), most))
 
-        z = np.ascontiguousarray(z[self._arranged[0]])
+        if self._columns.get("of") is not z:
+            self._columns.update(of=z, arranged=np.ascontiguousarray(z[self._arranged[0]].T))
+        columns = self._columns["arranged"]
 
         idle: list[LocalEquations] = []
 
@@ -197,7 +208,7 @@ class LocalProblem:
                 equations = idle.pop()
             except IndexError:
                 equations = self._equations(known)
-            found = equations.solve(nodes[part], widths[part], alpha[part], z)
+            found = equations.solve(nodes[part], widths[part], alpha[part], columns)
             idle.append(equations)
             return found
 
@@ -233,7 +244,7 @@ class LocalProblem:
 
     def smoother(self, right: Floats, rows: Indices, may_be_constant: bool = True) -> Smoother:
         """A smoother of the columns of `right`, from these sorted rows."""
-        constant = may_be_constant and self.by.shape[1] == 1 and (self.by == 1).all()
+        constant = may_be_constant and self.is_constant
         by = None if constant else self.by.take(rows, axis=0)
         weights = None if self.weights is None else self.weights[rows]
         return Smoother(self.t[rows], by, right.take(rows, axis=0), weights, *self.window)

@@ -12,7 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from semigee._base.threads import ONE_BLAS_THREAD
 from semigee._base.types import TINY, Floats, Indices, indices
+from semigee._core.sorting import cluster_sums
 from semigee._engine.local.problem import Interpolation, NodeFit
 from semigee._estimators.kernel.stages import KernelFit
 from semigee._inference.variance.resampling import replicates
@@ -96,7 +98,7 @@ class KernelEffects:
             loads = np.concatenate([loads, local.by[:, :, None] * pull[:, None, :]], axis=2)
         found = fit.nodes or local_fits(kernel, local.nodes_for(local.t, TRANSPOSED_DENSITY))
         weights = local.transposed(fit.known, found, loads)
-        sums = np.add.reduceat(weights * (local.y - at.mean)[:, None], rows.layout.starts[:-1])
+        sums = cluster_sums(rows.layout.starts, weights * (local.y - at.mean)[:, None])
         return sums[:, len(mixing) :], sums[:, : len(mixing)]
 
     def on_beta_and_means(self, power: float) -> tuple[Floats, Floats]:
@@ -125,6 +127,7 @@ class KernelSampling(Sampling):
     def n_clusters(self) -> int:
         return self.shared.sandwich.n_clusters
 
+    @ONE_BLAS_THREAD
     def effects(self, power: float) -> Floats:
         kernel = self.shared.kernel
         found = self.found

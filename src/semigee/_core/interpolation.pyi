@@ -1,0 +1,6 @@
+from .._base.types import Floats, Indices
+
+def place(nodes: Floats, points: Floats) -> tuple[Indices, Indices, Floats]: ...
+def interpolate(
+    left: Indices, right: Indices, share: Floats, values: Floats, n_nodes: int, transposed: bool
+) -> Floats: ...
