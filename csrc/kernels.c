@@ -271,6 +271,30 @@ static void exchange_runs(int64_t n, const int64_t *starts, double rho, double *
     on_runs(n, starts, 0, 0, rho, a, ld, 0, 0);
 }
 
+INLINE void kalman_block(int fours, int64_t n, const int64_t *starts, const double *gains,
+                         int64_t step, double *a, int64_t ld) {
+    for (int64_t i = 0; i < n; i++) {
+        v4 level[5], state[5];
+        for (int k = 0; k < fours; k++) level[k] = state[k] = splat(0);
+        for (int64_t j = starts[i]; j < starts[i + 1]; j++, gains++, a += ld)
+            for (int k = 0; k < fours; k++) {
+                v4 rest = madd(splat(-1), level[k], load(a + 4 * k));
+                v4 innovation = madd(splat(-gains[step]), state[k], rest);
+                level[k] = madd(splat(gains[2 * step]), innovation, level[k]);
+                state[k] = madd(splat(gains[3 * step]), innovation, mul(splat(gains[step]), state[k]));
+                store(a + 4 * k, mul(splat(gains[0]), innovation));
+            }
+    }
+}
+
+static void kalman_runs(int64_t n, const int64_t *starts, const double *gains, int64_t step,
+                        double *a, int64_t ld) {
+    int64_t c = 0;
+    for (; c + 20 <= ld; c += 20) kalman_block(5, n, starts, gains, step, a + c, ld);
+    for (; c + 12 <= ld; c += 12) kalman_block(3, n, starts, gains, step, a + c, ld);
+    for (; c < ld; c += 4) kalman_block(1, n, starts, gains, step, a + c, ld);
+}
+
 static void band_runs(int64_t n, const int64_t *starts, const double *weight, int64_t stride,
                       const double *band, const int64_t *places, double *out, int64_t ld) {
     /* Neighbouring rows add to columns that overlap, which would stall. So the runs take turns. */
@@ -453,68 +477,6 @@ static void exponential(int64_t n, double *x) {
     for (int64_t j = 0; j < n; j++) x[j] = exp_within_range(no_more(no_less(x[j], -708.0), 709.7));
 }
 
-INLINE v4 scaled(double a, v4 x) { return mul(splat(a), x); }
-INLINE v4 plus(double a, v4 x, v4 y) { return madd(splat(a), x, y); }
-
-INLINE void add_outer(v4 x, double factor, v4 *sum) {
-    double lanes[4];
-    store(lanes, scaled(factor, x));
-    for (int i = 0; i < 4; i++) sum[i] = plus(lanes[i], x, sum[i]);
-}
-
-static void filter(int64_t n, const double *gap, const double *kept, const double *residual,
-                   const double *theta, double *out) {
-    static const double units[16] = {1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1};
-    const v4 zero = splat(0), by_noise = load(units), by_intercept = load(units + 4);
-    const v4 by_serial = load(units + 8), by_decay = load(units + 12);
-    /* The variances of the level and the state, their covariance, and their means. */
-    double level = 0, state = 0, both = 0, level_mean = 0, state_mean = 0, product = 1;
-    v4 d_level = zero, d_state = zero, d_both = zero, d_level_mean = zero, d_state_mean = zero;
-    v4 sums[10];
-    double squares = 0;
-    for (int i = 0; i < 10; i++) sums[i] = load(out + 4 + 4 * i);
-    for (int64_t j = 0; j < n; j++) {
-        if (gap[j] < 0) {
-            level = theta[1], state = theta[2], both = level_mean = state_mean = 0;
-            d_level = by_intercept, d_state = by_serial;
-            d_both = d_level_mean = d_state_mean = zero;
-        } else {
-            double phi = kept[j], excess = state - theta[2];
-            v4 d_phi = scaled(-gap[j] * phi, by_decay);
-            d_state = plus(phi * phi, plus(-1, by_serial, d_state),
-                           plus(2 * phi * excess, d_phi, by_serial));
-            d_both = plus(phi, d_both, scaled(both, d_phi));
-            d_state_mean = plus(phi, d_state_mean, scaled(state_mean, d_phi));
-            state = phi * phi * excess + theta[2], both *= phi, state_mean *= phi;
-        }
-        double a = level + both, b = both + state, variance = a + b + theta[0];
-        double inverse = variance > 1e-14 ? 1 / variance : NAN;
-        double v = residual[j] - level_mean - state_mean, u = v * inverse;
-        double to_level = a * inverse, to_state = b * inverse;
-        v4 d_a = plus(1, d_level, d_both), d_b = plus(1, d_both, d_state);
-        v4 d_variance = plus(1, d_a, plus(1, d_b, by_noise));
-        v4 d_mean = plus(1, d_level_mean, d_state_mean);
-        v4 d_to_level = scaled(inverse, plus(-to_level, d_variance, d_a));
-        v4 d_to_state = scaled(inverse, plus(-to_state, d_variance, d_b));
-
-        product *= variance, squares += v * u;
-        if (!(product > 1e-100 && product < 1e100)) out[0] += log(product), product = 1;
-        sums[0] = plus(inverse, d_variance, sums[0]);
-        sums[1] = plus(-2 * u, d_mean, plus(-u * u, d_variance, sums[1]));
-        add_outer(d_variance, inverse * inverse, sums + 2);
-        add_outer(d_mean, 2 * inverse, sums + 6);
-
-        d_level_mean = plus(v, d_to_level, plus(-to_level, d_mean, d_level_mean));
-        d_state_mean = plus(v, d_to_state, plus(-to_state, d_mean, d_state_mean));
-        d_level = plus(-a, d_to_level, plus(-to_level, d_a, d_level));
-        d_both = plus(-b, d_to_level, plus(-to_level, d_b, d_both));
-        d_state = plus(-b, d_to_state, plus(-to_state, d_b, d_state));
-        level_mean += to_level * v, state_mean += to_state * v;
-        level -= to_level * a, both -= to_level * b, state -= to_state * b;
-    }
-    out[0] += log(product), out[1] += squares;
-    for (int i = 0; i < 10; i++) store(out + 4 + 4 * i, sums[i]);
-}
 
 /* The variance and the slope share a floor, so that a misfitted row keeps its pull on the score.
  * With h = exp(-eta / 2), the mean is 1 / (1 + h^2) and the sd h times that: one division serves. */
@@ -707,6 +669,76 @@ static void pattern_dots(int64_t n, const int64_t *rows, const double *values, i
     for (; WIDE == 8 && c + 8 <= ld; c += 8)
         dot_pattern(WIDE, c > 0, n, rows, values + c, ld, places + c, in, out);
     for (; c < ld; c += 4) dot_pattern(4, c > 0, n, rows, values + c, ld, places + c, in, out);
+}
+
+INLINE void add_to(double *sums, int k, pack a, pack b) {
+    put_pack(sums, k, madd_pack(a, b, pack_at(sums, k)));
+}
+
+static void filter(const sg_steps *rows, const double *theta, sg_filter *restrict filter) {
+    /* The variances of the level and the state, their covariance, and their means. Each is followed
+     * by its four derivatives. */
+    enum { LEVEL = 0, STATE = 5, BOTH = 10, LEVEL_MEAN = 15, STATE_MEAN = 20 };
+    double *x = filter->state, *sums = filter->sums;
+    const pack one = pack_of(1), minus = pack_of(-1);
+    pack product = one, least = one;
+    for (int j = 0; j < SG_STEPS; j++) {
+        pack phi = pack_at(rows->kept, j), goes_on = pack_at(rows->continues, j);
+        pack live = pack_at(rows->live, j), begins = less_pack(one, goes_on);
+        pack square = mul_pack(phi, phi), renewed = less_pack(one, square);
+        pack d_phi = mul_pack(minus, mul_pack(pack_at(rows->gap, j), phi));
+        pack level[5], state[5], both[5], level_mean[5], state_mean[5];
+        for (int k = 0; k < 5; k++) {
+            level[k] = mul_pack(goes_on, pack_at(x, LEVEL + k));
+            level_mean[k] = mul_pack(goes_on, pack_at(x, LEVEL_MEAN + k));
+            state[k] = mul_pack(square, pack_at(x, STATE + k));
+            both[k] = mul_pack(phi, pack_at(x, BOTH + k));
+            state_mean[k] = mul_pack(phi, pack_at(x, STATE_MEAN + k));
+        }
+        level[0] = madd_pack(begins, pack_of(theta[1]), level[0]), level[2] = sum_pack(begins, level[2]);
+        state[0] = madd_pack(renewed, pack_of(theta[2]), state[0]), state[3] = sum_pack(renewed, state[3]);
+        state[4] = madd_pack(mul_pack(sum_pack(phi, phi), d_phi),
+                             less_pack(pack_at(x, STATE), pack_of(theta[2])), state[4]);
+        both[4] = madd_pack(d_phi, pack_at(x, BOTH), both[4]);
+        state_mean[4] = madd_pack(d_phi, pack_at(x, STATE_MEAN), state_mean[4]);
+
+        pack a = sum_pack(level[0], both[0]), b = sum_pack(both[0], state[0]);
+        pack variance = sum_pack(sum_pack(a, b), pack_of(theta[0]));
+        pack inverse = over_pack(live, variance), to_level = mul_pack(a, inverse);
+        pack to_state = mul_pack(b, inverse);
+        pack v = less_pack(pack_at(rows->residual, j), sum_pack(level_mean[0], state_mean[0]));
+        pack u = mul_pack(v, inverse), relative[4], d_mean[4];
+        product = mul_pack(product, madd_pack(live, variance, less_pack(one, live)));
+        least = lesser_pack(least, variance);
+        add_to(sums, 0, v, u);
+        for (int k = 1, pair = 9; k < 5; k++) {
+            pack d_a = sum_pack(level[k], both[k]), d_b = sum_pack(both[k], state[k]);
+            pack d_variance = k == 1 ? sum_pack(one, sum_pack(d_a, d_b)) : sum_pack(d_a, d_b);
+            pack share = relative[k - 1] = mul_pack(d_variance, inverse);
+            pack moved = d_mean[k - 1] = sum_pack(level_mean[k], state_mean[k]);
+            pack d_to_level = less_pack(mul_pack(inverse, d_a), mul_pack(to_level, share));
+            pack d_to_state = less_pack(mul_pack(inverse, d_b), mul_pack(to_state, share));
+            add_to(sums, k, one, share);
+            add_to(sums, 4 + k, mul_pack(minus, u), madd_pack(u, d_variance, sum_pack(moved, moved)));
+            for (int i = 0; i < k; i++, pair++) {
+                add_to(sums, pair, share, relative[i]);
+                add_to(sums, pair + 10, mul_pack(moved, inverse), d_mean[i]);
+            }
+            put_pack(x, LEVEL_MEAN + k,
+                     madd_pack(v, d_to_level, less_pack(level_mean[k], mul_pack(to_level, moved))));
+            put_pack(x, STATE_MEAN + k,
+                     madd_pack(v, d_to_state, less_pack(state_mean[k], mul_pack(to_state, moved))));
+            put_pack(x, LEVEL + k, less_pack(level[k], madd_pack(a, d_to_level, mul_pack(to_level, d_a))));
+            put_pack(x, BOTH + k, less_pack(both[k], madd_pack(b, d_to_level, mul_pack(to_level, d_b))));
+            put_pack(x, STATE + k, less_pack(state[k], madd_pack(b, d_to_state, mul_pack(to_state, d_b))));
+        }
+        put_pack(x, LEVEL_MEAN, madd_pack(to_level, v, level_mean[0]));
+        put_pack(x, STATE_MEAN, madd_pack(to_state, v, state_mean[0]));
+        put_pack(x, LEVEL, less_pack(level[0], mul_pack(to_level, a)));
+        put_pack(x, BOTH, less_pack(both[0], mul_pack(to_level, b)));
+        put_pack(x, STATE, less_pack(state[0], mul_pack(to_state, b)));
+    }
+    put_pack(filter->product, 0, product), put_pack(filter->least, 0, least);
 }
 
 INLINE pack dot_pack(int64_t n, const double *a, const double *b) {
@@ -1025,7 +1057,7 @@ static int fold_residuals(const sg_folds *rows, int64_t first, int64_t n, sg_win
 const sg_kernels SG_TABLE = {
     cross, multiply, combine, dots, scale_rows, combine_runs, exchange_runs, band_runs, band_dots,
     band_cross, bidiagonal, affine_rows, count_below, cubics, divide, times, add_multiple, triple,
-    exponential, filter, logistic,
+    exponential, filter, kalman_runs, logistic,
     sparse_packs, pattern_sums, pattern_dots, cross_packs, dot_packs, factor_packs, solve_packs,
     decorrelate, read_calls, tail_sums, bin_packs, local_lines, fold_residuals,
     sparse_rows, cluster_packs,

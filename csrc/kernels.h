@@ -17,6 +17,24 @@ typedef struct {
     int64_t low, high;
 } sg_window;
 
+/* The next rows of a stream in each lane. `kept` is exp(-decay gap). A row that begins a cluster
+ * neither `continues` nor keeps anything, and one that is not `live` only fills its place. */
+#define SG_STEPS 16
+typedef struct {
+    double gap[SG_STEPS * SG_LANES], kept[SG_STEPS * SG_LANES], residual[SG_STEPS * SG_LANES];
+    double continues[SG_STEPS * SG_LANES], live[SG_STEPS * SG_LANES];
+} sg_steps;
+
+/* With F the innovations' variances and v their values, in packs that begin at zero. */
+typedef struct {
+    double state[25 * SG_LANES];
+    /* Of sum(v^2 / F), of the gradients of sum(log F) and of that, and of the lower triangles of
+     * sum(dF dF' / F^2) and sum(dv dv' / F) in the expected information. */
+    double sums[29 * SG_LANES];
+    /* Over the last call alone: the product of F, and the least. */
+    double product[SG_LANES], least[SG_LANES];
+} sg_filter;
+
 /* Sorted rows, and local lines through them under the kernel (1 - u^2)^power. Row j has `width`
  * responses, and in each lane the weight weights[j] times the pack trained[fold[j]]. */
 typedef struct {
@@ -85,13 +103,12 @@ typedef struct {
     double (*triple)(int64_t n, const double *a, const double *b, const double *c);
     /* x = exp(x), to about one unit in the last place; arguments below -708 count as -708. */
     void (*exp)(int64_t n, double *x);
-    /* The Kalman filter of whiten.pyx on residuals, with its derivatives in theta = (noise,
-     * intercept, serial, decay), one in each lane. A negative gap begins a cluster, and `kept` is
-     * exp(-decay gap). With F the innovations' variances and v their values, it adds to `out`:
-     * sum(log F), sum(v^2 / F), two unused places, the gradients of those two sums, and the two
-     * 4 x 4 matrices sum(dF dF' / F^2) and 2 sum(dv dv' / F) of the expected information. */
-    void (*filter)(int64_t n, const double *gap, const double *kept, const double *residual,
-                   const double *theta, double *out);
+    /* The Kalman filter of whiten.pyx on a stream of residuals in each lane, with its derivatives
+     * in theta = (noise, intercept, serial, decay). It takes SG_STEPS rows. */
+    void (*filter)(const sg_steps *rows, const double *theta, sg_filter *filter);
+    /* Whitens each run by that filter's four `gains`, which are `step` apart. */
+    void (*kalman_runs)(int64_t n, const int64_t *starts, const double *gains, int64_t step,
+                        double *a, int64_t ld);
     /* The logistic model: the mean, its slope over sd, 1 / sd and the Pearson residual. */
     void (*logistic)(int64_t n, const double *eta, const double *y, const double *weights,
                      double *mean, double *slope, double *precision, double *residual);

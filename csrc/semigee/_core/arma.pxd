@@ -15,7 +15,6 @@ cdef class ArmaSearch(Objective):
     cdef int64_t n_coarse
     cdef const double* coarse
     cdef double* residuals
-    cdef double* work
     cdef double[2] best
 
     cdef bint find(self, bint from_best) noexcept nogil

@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 
 from .accumulate cimport matrix_of
 from .arena cimport require
-from .likelihood cimport add_filter_sums, filter_work
+from .likelihood cimport add_filter_sums
 from .linalg cimport add_scaled, quadratic
 from .problem cimport coefficients_of, point_size
 from .solver cimport CONVERGED
@@ -39,7 +39,6 @@ cdef class ArmaSearch(Objective):
         self.gap, self.n_coarse = gap, len(coarse)
         self.coarse = self.arena.matrix(coarse, self.n_coarse, 2, "coarse")
         self.residuals = self.arena.doubles(clusters.w.n_rows)
-        self.work = self.arena.doubles(filter_work(&clusters.w))
 
     cdef int slope(self, const double* point, double* out) except -1 nogil:
         """As `Likelihood.slope`, carried to these coordinates."""
@@ -51,8 +50,7 @@ cdef class ArmaSearch(Objective):
         cdef int64_t a, b, i, j
         memset(sums, 0, sizeof(sums))
         memset(out, 0, 7 * sizeof(double))
-        add_filter_sums(&self.clusters, self.residuals, theta, 0, self.clusters.n_clusters,
-                        self.work, sums)
+        add_filter_sums(&self.clusters, self.residuals, theta, 0, self.clusters.n_clusters, sums)
         self.squares = sums[1]
         cdef double scale = self.known or sums[1] / n
         out[0] = (sums[0] + sums[1] / scale) / n + log(scale) if scale > 0 else INFINITY

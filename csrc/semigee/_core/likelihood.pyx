@@ -2,29 +2,76 @@
 
 import numpy as np
 
+from libc.float cimport DBL_MAX
+from libc.math cimport NAN, log
+from libc.string cimport memset
+
 from .arena cimport Arena, require
-from .vector cimport vec
-from .whiten cimport Whitener, gap_before
+from .linalg cimport add_scaled
+from .vector cimport LANES, STEPS, sg_filter, sg_steps, vec
+from .whiten cimport LEAST_VARIANCE, Whitener, gap_before
+
+
+cdef struct Streams:
+    # The clusters are dealt out to the lanes as those run dry.
+    int64_t next_cluster, last
+    int64_t[LANES] row, stop
+
+
+cdef bint read_steps(const Whitening* w, const double* residuals, double decay, Streams* s,
+                     sg_steps* out) noexcept nogil:
+    """False once there are no more rows."""
+    cdef int64_t j, lane, row, stop, at
+    cdef bint has_rows = False, begins
+    for lane in range(LANES):
+        row, stop = s.row[lane], s.stop[lane]
+        for j in range(STEPS):
+            at, begins = j * LANES + lane, row == stop
+            if begins and s.next_cluster < s.last:
+                row, stop = w.starts[s.next_cluster], w.starts[s.next_cluster + 1]
+                s.next_cluster += 1
+            out.continues[at], out.live[at] = not begins, row < stop
+            out.gap[at] = 0 if begins else gap_before(w, row)
+            out.residual[at] = residuals[row] if row < stop else 0
+            has_rows |= row < stop
+            row += row < stop
+        s.row[lane], s.stop[lane] = row, stop
+    cdef double[STEPS * LANES] kept
+    for at in range(STEPS * LANES):
+        kept[at] = -min(decay, DBL_MAX) * out.gap[at]
+    vec.exp(STEPS * LANES, kept)
+    vec.times(STEPS * LANES, kept, out.continues, out.kept)
+    return has_rows
 
 
 cdef void add_filter_sums(const Whitening* w, const double* residuals, const double* theta,
-                          int64_t first, int64_t last, double* work, double* out) noexcept nogil:
-    """The sums of `filter` in kernels.h, over a run of clusters."""
-    cdef const int64_t* starts = w.starts
-    cdef int64_t j, row, room = filter_work(w) // 2
-    cdef double* gaps = work
-    cdef double* kept = work + room
-    while first < last:
-        row = starts[first]
-        while first < last and starts[first + 1] - row <= room:
-            gaps[starts[first] - row] = -1
-            for j in range(starts[first] + 1, starts[first + 1]):
-                gaps[j - row] = gap_before(w, j)
-            first += 1
-        for j in range(starts[first] - row):
-            kept[j] = -theta[3] * gaps[j] if gaps[j] > 0 else 0
-        vec.exp(starts[first] - row, kept)
-        vec.filter(starts[first] - row, gaps, kept, residuals + row, theta, out)
+                          int64_t first, int64_t last, double* out) noexcept nogil:
+    """Over a run of clusters, with F the innovations' variances and v their values: sum(log F),
+    sum(v^2 / F), two unused places, the gradients of those two sums in theta, and the two 4 x 4
+    matrices sum(dF dF' / F^2) and 2 sum(dv dv' / F) of the expected information."""
+    cdef Streams streams
+    cdef sg_steps steps
+    cdef sg_filter found
+    cdef double[29] sums
+    cdef int64_t a, b, lane, pair
+    memset(&streams, 0, sizeof(streams))
+    memset(&found, 0, sizeof(found))
+    streams.next_cluster, streams.last = first, last
+    while read_steps(w, residuals, theta[3], &streams, &steps):
+        vec.filter(&steps, theta, &found)
+        for lane in range(LANES):
+            out[0] += log(found.product[lane]) if found.least[lane] > LEAST_VARIANCE else NAN
+    for a in range(29):
+        sums[a] = 0 * out[0]
+        for lane in range(LANES):
+            sums[a] += found.sums[a * LANES + lane]
+    out[1] += sums[0]
+    add_scaled(8, 1, &sums[1], out + 4)
+    for a in range(4):
+        for b in range(4):
+            pair = 9 + max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
+            out[12 + 4 * a + b] += sums[pair]
+            out[28 + 4 * a + b] += 2 * sums[pair + 10]
 
 
 def filter_sums(Whitener clusters not None, residuals not None, theta not None, int64_t first,
@@ -34,9 +81,8 @@ def filter_sums(Whitener clusters not None, residuals not None, theta not None, 
     require(0 <= first <= last <= clusters.w.n_clusters, "a run of clusters")
     cdef const double* r = arena.vector(residuals, clusters.w.n_rows, "residuals")
     cdef const double* parameters = arena.vector(theta, 4, "theta")
-    cdef double* work = arena.doubles(filter_work(&clusters.w))
     result = np.zeros((11, 4))
     cdef double[:, ::1] out = result
     with nogil:
-        add_filter_sums(&clusters.w, r, parameters, first, last, work, &out[0, 0])
+        add_filter_sums(&clusters.w, r, parameters, first, last, &out[0, 0])
     return result

@@ -10,6 +10,7 @@ cdef class LocalEquations:
     cdef Family family
     cdef Kernel kernel
     cdef double spent          # see allow_interrupt
+    cdef bint canonical        # the observed Jacobian is then the expected one
     cdef int64_t n_rows, n_clusters, n_by, size, ld
     cdef const double* t
     cdef const double* by

@@ -108,7 +108,7 @@ cdef class LocalEquations:
         cdef double* before = self.vector + 3 * self.ld
         cdef double length, unit, last = 1e300
         cdef double known = 0
-        cdef bint near = False, unit_free = is_unit_free(self.family.link)
+        cdef bint near = self.canonical, unit_free = is_unit_free(self.family.link)
         for j in range(0 if unit_free or is_linear(&self.family) else self.n):
             known += self.known[self.rows[j]] * self.known[self.rows[j]] / self.n
         for j in range(60):
@@ -214,7 +214,6 @@ cdef class LocalEquations:
                         out[g, c, i] *= (1 - min(share[i], 0.9)) ** -power
                     share[i] = 0
         return result
-
 
     def transposed(self, const double[::1] nodes not None, const double[::1] widths not None,
                    const double[:, ::1] alpha not None, const double[:, :, ::1] loads not None):

@@ -10,7 +10,7 @@ from .family cimport is_linear, link_of, pearson_rows, read_family, start_mean
 from .splines cimport write_band
 from .vector cimport padded, vec
 from .whiten cimport (
-    AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, Whitener, hold_correlation, whiten, whiten_work,
+    AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, Whitener, hold_correlation, whiten_run, whiten_work,
 )
 
 
@@ -302,13 +302,7 @@ cdef class Tile:
 
     cdef void whiten_all(self, double* a, int64_t ld) noexcept nogil:
         """Whitens any matrix that has the tile's rows."""
-        cdef const Whitening* w = &self.model.whitening
-        cdef int64_t i
-        if w.kind == EXCHANGEABLE:
-            vec.exchange_runs(self.last - self.first, w.starts + self.first, w.rho, a, ld)
-        elif w.kind != INDEPENDENT:
-            for i in range(self.first, self.last):
-                whiten(w, i, a + offset_in_tile(self, i) * ld, ld, self.work)
+        whiten_run(&self.model.whitening, self.first, self.last, a, ld, self.work)
 
     cdef void score_clusters(self) noexcept nogil:
         """Fills `scores` from the whitened tile, a row for each cluster."""

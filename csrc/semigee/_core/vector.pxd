@@ -5,11 +5,22 @@ cdef extern from "kernels.h" nogil:
     enum:
         LANES "SG_LANES"
         STRIP "SG_STRIP"
+        STEPS "SG_STEPS"
 
     ctypedef struct sg_window:
         double centre
         int64_t low
 
+    ctypedef struct sg_steps:
+        double* gap
+        double* kept
+        double* residual
+        double* continues
+        double* live
+    ctypedef struct sg_filter:
+        double* sums
+        double* product
+        double* least
     ctypedef struct sg_folds:
         int64_t n_rows, width, power
         const double* t
@@ -60,8 +71,9 @@ cdef extern from "kernels.h" nogil:
         void (*add_multiple)(int64_t, double, const double*, double*) noexcept nogil
         double (*triple)(int64_t, const double*, const double*, const double*) noexcept nogil
         void (*exp)(int64_t, double*) noexcept nogil
-        void (*filter)(
-            int64_t, const double*, const double*, const double*, const double*, double*
+        void (*filter)(const sg_steps*, const double*, sg_filter*) noexcept nogil
+        void (*kalman_runs)(
+            int64_t, const int64_t*, const double*, int64_t, double*, int64_t
         ) noexcept nogil
         void (*logistic)(
             int64_t, const double*, const double*, const double*, double*, double*, double*, double*

@@ -31,6 +31,11 @@ cdef class Whitener:
     cdef int use_times(self, time) except -1
 
 
+# An innovation with no more variance than this makes the correlation singular.
+cdef double LEAST_VARIANCE
+
+cdef void whiten_run(const Whitening* w, int64_t first, int64_t last, double* a, int64_t ld,
+                     double* work) noexcept nogil
 cdef void whiten(const Whitening* w, int64_t cluster, double* a, int64_t ld,
                  double* work) noexcept nogil
 cdef void whiten_transposed(const Whitening* w, int64_t cluster, double* a, int64_t ld,

@@ -2,13 +2,20 @@
 
 import numpy as np
 
+from libc.float cimport DBL_MAX
 from libc.math cimport NAN, exp, expm1, log, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from .arena cimport check_starts, require
 from .linalg cimport add_scaled
 from .subgroups cimport whiten_subgroups
 from .vector cimport padded, vec
+
+cdef enum:
+    # Clusters that are whitened side by side.
+    TOGETHER = 32
+
+LEAST_VARIANCE = 1e-14
 
 
 cdef inline void decayed(double exponent, double* kept, double* renewed) noexcept nogil:
@@ -37,46 +44,73 @@ cdef void autoregressive_gains(const Whitening* w, int64_t first, int64_t m, dou
         diagonal[j], below[j] = on, under
 
 
-cdef void kalman_gains(const Whitening* w, int64_t first, int64_t m, double* out) noexcept nogil:
+cdef void kalman_gains(const Whitening* w, int64_t first, int64_t count,
+                       double* out) noexcept nogil:
     """The filter for a random level plus a decaying state, seen through noise.
 
-    Fills four vectors of length m: 1 / sd of the innovation, the decay of the state since the
-    row before, and the gains of the level and of the state.
+    Fills four vectors with an entry for each row of these clusters: 1 / sd of the innovation, the
+    decay of the state since the row before, and the gains of the level and of the state.
     """
-    cdef int64_t j
-    cdef double level = w.intercept, state = w.serial, both = 0
-    cdef double gap, total, to_level, to_state, last_gap = 0, phi = 1, renewed = 0
-    for j in range(m):
-        gap = gap_before(w, first + j) if j else 0
-        if gap != last_gap:
-            last_gap = gap
-            decayed(w.decay * gap if gap > 0 else 0, &phi, &renewed)
-        state = phi * phi * state + w.serial * renewed
-        both *= phi
-        total = level + 2 * both + state + w.noise
-        total = 1 / total if total > 1e-14 else NAN
-        to_level, to_state = level + both, both + state
-        out[j], out[m + j] = sqrt(total), phi
-        out[2 * m + j], out[3 * m + j] = to_level * total, to_state * total
-        level -= to_level * to_level * total
-        both -= to_level * to_state * total
-        state -= to_state * to_state * total
+    cdef const int64_t* starts = w.starts + first
+    cdef int64_t i, j, turn = 0, longest = 1, n = starts[count] - starts[0]
+    cdef double[TOGETHER] levels, states, shared
+    cdef double level, state, both, x, total, to_level, to_state, decay = min(w.decay, DBL_MAX)
+    cdef double* kept = out + n
+    cdef double* renewed = out + 2 * n
+    kept[0] = 0
+    for j in range(1, n):
+        kept[j] = -decay * max(gap_before(w, starts[0] + j), 0.0)
+    memcpy(renewed, kept, n * sizeof(double))
+    vec.exp(n, kept)
+    for j in range(n):
+        # At short gaps 1 - phi^2 would cancel, and its series serves.
+        x = 2 * max(renewed[j], -0.01)
+        x = -x * (1 + x * (1. / 2 + x * (1. / 6 + x * (1. / 24 + x * (1. / 120 + x * (
+            1. / 720 + x * (1. / 5040)
+        ))))))
+        renewed[j] = x if renewed[j] > -0.01 else 1 - kept[j] * kept[j]
+    for i in range(count):
+        levels[i], states[i], shared[i] = w.intercept, 0, 0
+        kept[starts[i] - starts[0]], renewed[starts[i] - starts[0]] = 0, 1
+        longest = max(longest, starts[i + 1] - starts[i])
+    # Each row waits on the one before, so the clusters take turns.
+    for turn in range(longest):
+        for i in range(count):
+            j = starts[i] + turn
+            if j >= starts[i + 1]:
+                continue
+            j -= starts[0]
+            level, both = levels[i], shared[i] * kept[j]
+            state = kept[j] * kept[j] * states[i] + w.serial * renewed[j]
+            total = level + 2 * both + state + w.noise
+            total = 1 / total if total > LEAST_VARIANCE else NAN
+            to_level, to_state = level + both, both + state
+            out[j], out[2 * n + j], out[3 * n + j] = total, to_level * total, to_state * total
+            levels[i] = level - to_level * to_level * total
+            shared[i] = both - to_level * to_state * total
+            states[i] = state - to_state * to_state * total
+    for j in range(n):
+        out[j] = sqrt(out[j])
 
 
-cdef void kalman(int64_t m, const double* gains, double* a, int64_t ld) noexcept nogil:
-    cdef int64_t block, c, j
-    cdef double innovation
-    cdef double[4] level, state
-    for block in range(ld // 4):
-        for c in range(4):
-            level[c] = state[c] = 0
-        for j in range(m):
-            for c in range(4):
-                state[c] *= gains[m + j]
-                innovation = a[j * ld + 4 * block + c] - level[c] - state[c]
-                level[c] += gains[2 * m + j] * innovation
-                state[c] += gains[3 * m + j] * innovation
-                a[j * ld + 4 * block + c] = innovation * gains[j]
+cdef void whiten_run(const Whitening* w, int64_t first, int64_t last, double* a, int64_t ld,
+                     double* work) noexcept nogil:
+    """a = W a, for a tile of whole clusters. `work` is sized by all their rows."""
+    cdef int64_t count
+    while first < last and w.kind != INDEPENDENT:
+        count = min(last - first, TOGETHER)
+        if w.kind == EXCHANGEABLE:
+            # The symmetric root, so that the result does not depend on the order of the rows.
+            vec.exchange_runs(count, w.starts + first, w.rho, a, ld)
+        elif w.kind == KALMAN:
+            kalman_gains(w, first, count, work)
+            vec.kalman_runs(count, w.starts + first, work,
+                            w.starts[first + count] - w.starts[first], a, ld)
+        else:
+            count = 1
+            whiten(w, first, a, ld, work)
+        a += (w.starts[first + count] - w.starts[first]) * ld
+        first += count
 
 
 cdef void kalman_transposed(int64_t m, const double* gains, double* a, int64_t ld) noexcept nogil:
@@ -97,15 +131,11 @@ cdef void whiten(const Whitening* w, int64_t cluster, double* a, int64_t ld,
     cdef int64_t j, first = w.starts[cluster], m = w.starts[cluster + 1] - first
     cdef int64_t size
     cdef const double* packed
-    if w.kind == EXCHANGEABLE:
-        # The symmetric root, so that the result does not depend on the order of the rows.
-        vec.exchange_runs(1, w.starts + cluster, w.rho, a, ld)
+    if w.kind == EXCHANGEABLE or w.kind == KALMAN:
+        whiten_run(w, cluster, cluster + 1, a, ld, work)
     elif w.kind == AUTOREGRESSIVE:
         autoregressive_gains(w, first, m, work, work + m)
         vec.bidiagonal(m, work, work + m, a, ld)
-    elif w.kind == KALMAN:
-        kalman_gains(w, first, m, work)
-        kalman(m, work, a, ld)
     elif w.kind == SUBGROUPS:
         whiten_subgroups(m, w.members + first, w.noise, w.n_periods,
                          w.packed + w.offsets[cluster], False, a, ld, work)
@@ -130,7 +160,7 @@ cdef void whiten_transposed(const Whitening* w, int64_t cluster, double* a, int6
             add_scaled(ld, work[m + j], a + j * ld, a + (j - 1) * ld)
             vec.scale_rows(1, work + j, a + j * ld, ld)
     elif w.kind == KALMAN:
-        kalman_gains(w, first, m, work)
+        kalman_gains(w, cluster, 1, work)
         kalman_transposed(m, work, a, ld)
     elif w.kind == SUBGROUPS:
         whiten_subgroups(m, w.members + first, w.noise, w.n_periods,

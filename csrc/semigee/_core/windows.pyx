@@ -36,7 +36,6 @@ cdef void weigh_inside(Kernel kernel, int64_t n, const double* u, double* out) n
 cdef class IndependentEquations(LocalEquations):
     """The rows come sorted by t. A window is then one run of them, and is held by columns."""
 
-    cdef bint canonical        # the observed Jacobian is then the expected one
     cdef int64_t first
     cdef const double* regressors
     cdef const double** design
@@ -169,8 +168,8 @@ cdef class CorrelatedEquations(LocalEquations):
     cdef double* factor
     cdef double* work
 
-    def __cinit__(self, Whitener whitener, family, t, by, y, weights, known, order, clusters, kernel,
-                  degree, bint symmetric):
+    def __cinit__(self, Whitener whitener, family, t, by, y, weights, known, order, clusters,
+                  kernel, degree, bint symmetric):
         cdef Arena arena = self.arena
         cdef int64_t n = self.n_rows
         arena.views.append(whitener)
