@@ -5,11 +5,9 @@
 
 #ifdef _MSC_VER
 #define INLINE static __forceinline
-#define PREFETCH(address)
 #define restrict __restrict
 #else
 #define INLINE static inline __attribute__((always_inline))
-#define PREFETCH(address) __builtin_prefetch((const void *)(address))
 #endif
 
 /* Every 64-bit ARM processor has NEON, so there it is the baseline. */
@@ -358,7 +356,7 @@ static void affine_rows(int64_t n, const double *x, int64_t step, int64_t width,
     if (head) origin = load_wide(centre), factor = load_wide(scale), added = load_wide(shift);
     for (int64_t j = 0; j < n; j++, x += step, a += ld) {
         int64_t c = head;
-        for (int64_t k = 0; k < step; k += 8) PREFETCH((uintptr_t)(x + k) + 4096);
+        for (int64_t k = 0; k < step && step <= width; k += 8) sg_prefetch(x + k, 4096);
         if (head)
             store_wide(a, madd_wide(madd_wide(splat_wide(-1), origin, load_wide(x)), factor, added));
         for (; c < width; c += 4) {
@@ -378,7 +376,7 @@ static void count_below(int64_t n, const double *x, int64_t n_breaks, const doub
         __m512i one = _mm512_set1_epi64(1), count[4];
         wide values[4];
         for (int i = 0; i < 4; i++) {
-            PREFETCH((uintptr_t)(x + j + 8 * i) + 1024);
+            sg_prefetch(x + j + 8 * i, 1024);
             count[i] = _mm512_setzero_si512(), values[i] = load_wide(x + j + 8 * i);
         }
         for (int64_t k = 0; k < n_breaks; k++)
@@ -393,7 +391,7 @@ static void count_below(int64_t n, const double *x, int64_t n_breaks, const doub
     for (; j + 8 <= n; j += 8) {
         v4 low = load(x + j), high = load(x + j + 4);
         __m256i first = _mm256_setzero_si256(), second = first;
-        PREFETCH((uintptr_t)(x + j) + 1024);
+        sg_prefetch(x + j, 1024);
         for (int64_t k = 0; k < n_breaks; k++) {
             v4 edge = splat(breaks[k]);
             first = _mm256_sub_epi64(first, at_least(low, edge));
@@ -844,7 +842,7 @@ static void read_calls(int64_t n, const int8_t *calls, double fill, const double
                        int64_t step, double *out, double *sums) {
     pack first = pack_of(0), second = first, x;
     /* A later tile reads on from here. */
-    for (int64_t j = n; j < 2 * n + 64; j += 64) PREFETCH((uintptr_t)calls + j);
+    for (int64_t j = n; j < 2 * n + 64; j += 64) sg_prefetch(calls, j);
     for (int64_t k = 0; k < n / SG_LANES; k++) {
         EACH_PART x.part[v] = widen(calls + k * SG_LANES + v * WIDE, splat_wide(fill));
         put_pack(out, k, x);

@@ -5,6 +5,13 @@
 
 #include <stdint.h>
 
+/* Asks for the memory this many bytes on, which need not exist. */
+#ifdef _MSC_VER
+#define sg_prefetch(address, bytes)
+#else
+#define sg_prefetch(address, bytes) __builtin_prefetch((const void *)((uintptr_t)(address) + (bytes)))
+#endif
+
 /* Responses that are fitted side by side. A "pack" is this many doubles, one for each. */
 #define SG_LANES 8
 /* The columns of a dense matrix that `sparse_rows` takes at once. */

@@ -70,10 +70,10 @@ py.extension_module('_shared', shared_source, install: true, subdir: 'semigee/_c
 foreach name : [
   'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'bands', 'batch', 'blocks', 'categories',
   'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
-  'interpolation', 'kernel', 'lanes', 'leverage', 'likelihood', 'linalg', 'linear', 'local',
-  'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small', 'smoother',
-  'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector', 'whiten',
-  'windows', 'working',
+  'interpolation', 'kernel', 'lanes', 'layout', 'leverage', 'likelihood', 'linalg', 'linear',
+  'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small',
+  'smoother', 'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector',
+  'whiten', 'windows', 'working',
 ]
   py.extension_module(
     name,

@@ -15,7 +15,7 @@ from .family cimport is_linear
 from .lanes cimport Lanes, Moments, decorrelate, suits_lanes
 from .leverage cimport Corrector
 from .linalg cimport add_scaled, dot, mirror, quadratic, solve_lower, solve_upper
-from .linear cimport MOST_TURNS, LinearLanes, suits_linear_lanes
+from .linear cimport MOST_TURNS, LinearLanes, linear_lanes, suits_linear_lanes
 from .problem cimport (
     Model, Point, Problem, Tile, coefficients_of, new_tile, point_size, read_point, size_of,
 )
@@ -133,6 +133,7 @@ cdef class ManyFits:
     cdef double* shifted
     cdef LinearLanes linear
     cdef object given
+    cdef object solvers
     cdef readonly int64_t n_linear  # the responses that the linear lanes have fitted
     cdef double[:, ::1] facts
     cdef double[:, :, ::1] tables
@@ -143,18 +144,12 @@ cdef class ManyFits:
     def __cinit__(self, Problem problem not None, solvers not None, contrasts not None,
                   double power, bint with_df, tuple limits not None):
         cdef const Model* model = &problem.model
-        cdef int64_t lane, width = model.matrix.width, ld = model.matrix.ld
-        cdef Solver solver
+        cdef int64_t width = model.matrix.width, ld = model.matrix.ld
         self.arena, self.problem, self.held_out = Arena(), problem, None
         if suits_lanes(model):
             self.lanes = Lanes(problem)
-        for lane in range(1 if self.lanes is None else LANES):
-            solver = next(solvers)
-            require(solver is not None and solver not in self.arena.views, "solvers of their own")
-            check_pair(problem, solver)
-            self.arena.views.append(solver)
-            self.slots[lane].solver = <void*> solver
-            self.slots[lane].y = self.arena.doubles(model.matrix.n_rows)
+        self.solvers = solvers
+        self.fill_slots(1)
         require(power == 0 or not model.weighting, "the plain sandwich for weights on one side")
         self.power, self.n_contrasts, self.given = power, len(contrasts), contrasts
         self.with_working = with_df and power == 0
@@ -168,6 +163,20 @@ cdef class ManyFits:
         self.work = self.arena.doubles(2, ld)
         self.design = self.arena.doubles(2 + model.n_sizes, ld * ld)
         self.spare = <Point*> self.arena.doubles(point_size(model))
+
+    cdef int fill_slots(self, int64_t count) except -1:
+        cdef int64_t lane
+        cdef Solver solver
+        for lane in range(count):
+            if self.slots[lane].solver != NULL:
+                continue
+            solver = next(self.solvers)
+            require(solver is not None and solver not in self.arena.views, "solvers of their own")
+            check_pair(self.problem, solver)
+            self.arena.views.append(solver)
+            self.slots[lane].y = self.arena.doubles(self.problem.model.matrix.n_rows)
+            self.slots[lane].solver = <void*> solver
+        return 0
 
     def choose_penalties(self, PenaltySearch search not None, Pilots pilots not None, double ddof,
                          double heaviest, int64_t most_rounds, double settled_edf):
@@ -371,7 +380,7 @@ cdef class ManyFits:
                     self.report(<Solver> slots[lane].solver, slots + lane)
                     points[lane], running = NULL, running - 1
 
-    cdef void penalize_linear(self, int64_t first, int64_t count,
+    cdef bint penalize_linear(self, int64_t first, int64_t count,
                               double* n_effective) noexcept nogil:
         """The first pass of the linear lanes, and each one's weight."""
         cdef int64_t a, lane, n = self.linear.width, ld = self.problem.model.matrix.ld
@@ -381,7 +390,8 @@ cdef class ManyFits:
             self.linear.rho[lane] = pilot.correlation if self.linear.n_sizes else 0
             for a in range(self.linear.n_origins):
                 self.linear.origin[a * LANES + lane] = coefficients_in(pilot)[a]
-        self.linear.add_up()
+        if not self.linear.add_up():
+            return False
         self.linear.mix()
         cdef Moments found = decorrelate(self.lanes, self.linear.rho, self.lanes.y)
         for lane in range(count):
@@ -390,6 +400,7 @@ cdef class ManyFits:
             self.linear.weights[lane] = self.best_weight(self.shifted, first + lane,
                                                          self.problem.model.matrix.n_rows)
             n_effective[lane] = self.search.edf(self.linear.weights[lane])
+        return True
 
     cdef void fit_linear(self, const double[:, :] responses, int64_t first,
                          int64_t count) noexcept nogil:
@@ -403,12 +414,11 @@ cdef class ManyFits:
         for lane in range(LANES):
             n_effective[lane] = m.matrix.width
             self.linear.df_lost[lane] = (<Solver> self.slots[0].solver).df_lost
-        if self.search is None:
-            self.linear.add_up()
-        else:
-            self.penalize_linear(first, count, n_effective)
-            for lane in range(count):
-                self.linear.df_lost[lane] = self.ddof * n_effective[lane]
+        if not (self.linear.add_up() if self.search is None
+                else self.penalize_linear(first, count, n_effective)):
+            return
+        for lane in range(0 if self.search is None else count):
+            self.linear.df_lost[lane] = self.ddof * n_effective[lane]
         self.linear.solve(tolerance)
         self.linear.report(tolerance)
         for lane in range(count):
@@ -479,7 +489,10 @@ cdef class ManyFits:
                 variances[k] -= solver.scale * quadratic(n, solver.penalty, n, row)
 
     def fit_all(self, const double[:, :] responses not None, start=None, bint has_gaps=False):
-        """Fits each row of `responses`, and returns a record of arrays with a row for each."""
+        """Fits each row of `responses`, and returns a record of arrays with a row for each.
+
+        Unless the problem is for those that have gaps, they are passed over, and get only NaN.
+        """
         cdef int64_t j, k, n = responses.shape[0], waiting = 0
         cdef Slot* slot
         cdef Status status
@@ -500,17 +513,25 @@ cdef class ManyFits:
         if (suits_linear_lanes(&self.problem.model) and self.power == 0 and start is None
                 and solver.max_iter >= MOST_TURNS and responses.shape[1] > solver.width
                 and not has_gaps):
-            self.linear = LinearLanes(self.lanes, self.given, self.search,
-                                      0 if self.search is None else self.working.pilots.n_linear)
+            self.linear = linear_lanes(self.lanes, self.given, self.search,
+                                       0 if self.search is None else self.working.pilots.n_linear)
         with nogil:
             for k in range((n + LANES - 1) // LANES if self.linear is not None else 0):
                 self.fit_linear(responses, k * LANES, min(LANES, n - k * LANES))
+        if self.lanes is not None and np.isnan(facts[:, 0]).any():
+            self.fill_slots(LANES)
+            self.lanes.prepare_passes()
+        with nogil:
             for k in range(n):
                 if not isnan(self.facts[k, 0]):
                     continue
                 slot = self.slots + waiting
-                for j in range(responses.shape[1]):
+                j = 0
+                while j < responses.shape[1] and (has_gaps or not isnan(responses[k, j])):
                     slot.y[j] = responses[k, j]
+                    j += 1
+                if j < responses.shape[1]:
+                    continue
                 slot.response, status = k, self.admit(&slot.model, slot.y)
                 slot.n_effective = slot.model.matrix.width
                 if status != CONVERGED:

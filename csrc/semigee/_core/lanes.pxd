@@ -51,6 +51,7 @@ cdef class Lanes:
     cdef double* matrix
     cdef double* by_size
 
+    cdef int prepare_passes(self) except -1
     cdef void load(self, int64_t lane, const double* y) noexcept nogil
     cdef void accumulate(self, const Point** points, Sums** sums_out) noexcept nogil
 

@@ -187,7 +187,6 @@ cdef class Lanes:
             for j in range((n + TILE - 1) // TILE):
                 write_rows(&m.matrix, j * TILE, min(TILE, n - j * TILE), x + j * TILE * ld)
         self.columns = blocks_of(x, n, width, ld)
-        self.products = products_of(self.columns)
         self.y, self.eta = arena.doubles(n, LANES), arena.doubles(n, LANES)
         self.mean, self.slope = arena.doubles(n, LANES), arena.doubles(n, LANES)
         self.precision, self.residual = arena.doubles(n, LANES), arena.doubles(n, LANES)
@@ -206,6 +205,12 @@ cdef class Lanes:
                 self.ones[j] = 1
             for j in range(n_clusters):
                 self.n_pairs += size_of(m, j) * (size_of(m, j) - 1) // 2
+
+    cdef int prepare_passes(self) except -1:
+        """Before `accumulate`, which linear lanes seldom need."""
+        if self.products is None:
+            self.products = products_of(self.columns)
+        return 0
 
     cdef void load(self, int64_t lane, const double* y) noexcept nogil:
         cdef int64_t j

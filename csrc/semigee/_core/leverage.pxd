@@ -42,5 +42,7 @@ cdef class Corrector:
                   int64_t last, double* by_cluster_out, double* terms_out) noexcept nogil
     cdef double left_out_squares(self, Tile tile, const Model* model,
                                  const Point* point) noexcept nogil
+    cdef double left_out_in_lanes(self, Tile tile, int64_t first, int64_t count) noexcept nogil
+    cdef double left_out_alone(self, const double* a, int64_t m) noexcept nogil
     cdef void summarize(self, const double* moments, double* bias_out,
                         double* df_out) noexcept nogil

@@ -33,7 +33,7 @@ from scipy.linalg.cython_lapack cimport dsyev
 from .arena cimport require
 from .linalg cimport dot, lapack_int, mirror, solve_lower
 from .problem cimport Problem, new_tile, offset_in_tile, read_point, size_of
-from .vector cimport padded, vec
+from .vector cimport LANES, padded, vec
 
 cdef enum:
     # Above this many (contrasts x columns), the terms between clusters are left out of the
@@ -43,6 +43,8 @@ cdef enum:
     WAITING = 24
     # With fewer contrasts than this, it does not pay to transpose a cluster's rows.
     FEW_CONTRASTS = 8
+    # The largest cluster that is factored in a lane.
+    LANE_ROWS = 24
 
 WIDEST_EXACT_BLOCK = WIDEST_BLOCK
 # Below this leverage a few terms of the binomial series give F sooner than its eigenvectors do.
@@ -87,26 +89,6 @@ cdef void orthogonalize(int64_t m, double* z, int64_t n, int64_t ld,
                     z[j * ld + c] = sine * x + cosine * z[j * ld + c]
                 norms_out[i] -= tangent * inner
                 norms_out[j] += tangent * inner
-
-
-cdef inline bint divide_by_rest(int64_t m, double* hat, double* x) noexcept nogil:
-    """x = inverse(I - H) x, by elimination in H's lower triangle. False if a pivot is small."""
-    cdef int64_t i, j, k
-    cdef double factor
-    for k in range(m):
-        if not hat[k * m + k] < 1 - SAFE_PIVOT:
-            return False
-        hat[k * m + k] = 1 / (1 - hat[k * m + k])
-        for i in range(k + 1, m):
-            factor = hat[i * m + k] * hat[k * m + k]
-            x[i] += factor * x[k]
-            for j in range(k + 1, i + 1):
-                hat[i * m + j] += factor * hat[j * m + k]
-    for k in range(m - 1, -1, -1):
-        for i in range(k + 1, m):
-            x[k] += hat[i * m + k] * x[i]
-        x[k] *= hat[k * m + k]
-    return True
 
 
 cdef class Corrector:
@@ -367,29 +349,66 @@ cdef class Corrector:
 
     cdef double left_out_squares(self, Tile tile, const Model* model,
                                  const Point* point) noexcept nogil:
-        """The sum of |F r|^2, for a power of 1. Unless it is nearly singular, I - H is factored."""
-        cdef int64_t i, j, k, m, rank, n = self.width, ld = self.ld
-        cdef const double* a
-        cdef double leverage, total = 0
+        """The sum of |F r|^2, for a power of 1."""
+        cdef int64_t i, count
+        cdef double total = 0
         tile.begin(model, point, 0)
         while tile.advance(model.whitening.n_clusters):
-            tile.whiten_all(tile.a, ld)
-            for i in range(tile.first, tile.last):
-                a, m = tile.a + offset_in_tile(tile, i) * ld, size_of(model, i)
-                vec.multiply(m if m <= self.rows else 0, n, a, ld, self.root, ld, self.z)
-                for j in range(m if m <= self.rows else 0):
-                    vec.dots(j + 1, self.z, ld, self.z + j * ld, self.hat + j * m)
-                    self.along[j] = a[j * ld + n]
-                if m <= self.rows and divide_by_rest(m, self.hat, self.along):
-                    total += dot(m, self.along, self.along)
-                    continue
-                rank = self.decompose(a, m, &leverage)
-                total -= dot(rank, self.along, self.along)
-                self.inflate(rank, self.along)
-                total += dot(rank, self.along, self.along)
-                for k in range(m):
-                    total += a[k * ld + n] * a[k * ld + n]
+            tile.whiten_all(tile.a, self.ld)
+            i = tile.first
+            while i < tile.last:
+                count = min(LANES, tile.last - i)
+                total += self.left_out_in_lanes(tile, i, count)
+                i += count
         return total
+
+    cdef double left_out_in_lanes(self, Tile tile, int64_t first, int64_t count) noexcept nogil:
+        """Factors I - H with a cluster in each lane, unless it is large or nearly singular."""
+        cdef double[LANES * LANE_ROWS * LANE_ROWS] rest
+        cdef double[LANES * LANE_ROWS] residuals, work
+        cdef double[LANES] least
+        cdef double[LANE_ROWS] row
+        cdef int64_t j, k, lane, m, size = 0, n = self.width, ld = self.ld
+        cdef const double* a
+        cdef double total = 0, own
+        cdef bint is_safe
+        for lane in range(count):
+            m = size_of(&tile.model, first + lane)
+            size = max(size, m if m <= min(LANE_ROWS, self.rows) else 0)
+        memset(rest, 0, LANES * size * (size + 1) // 2 * sizeof(double))
+        memset(residuals, 0, LANES * size * sizeof(double))
+        for lane in range(count):
+            a = tile.a + offset_in_tile(tile, first + lane) * ld
+            m = size_of(&tile.model, first + lane)
+            vec.multiply(m if m <= size else 0, n, a, ld, self.root, ld, self.z)
+            for j in range(m if m <= size else 0):
+                vec.dots(j + 1, self.z, ld, self.z + j * ld, row)
+                for k in range(j + 1):
+                    rest[(j * (j + 1) // 2 + k) * LANES + lane] = -row[k]
+                residuals[j * LANES + lane] = a[j * ld + n]
+        for j in range(size):
+            for lane in range(LANES):
+                rest[j * (j + 3) // 2 * LANES + lane] += 1
+        vec.factor_packs(size, rest, work, least)
+        vec.solve_packs(size, rest, 1, 0, residuals)
+        for lane in range(count):
+            m, own = size_of(&tile.model, first + lane), 0
+            is_safe = m <= size
+            for j in range(size):
+                own += residuals[j * LANES + lane] * residuals[j * LANES + lane]
+                is_safe &= 0 < rest[j * (j + 3) // 2 * LANES + lane] < 1 / SAFE_PIVOT
+            a = tile.a + offset_in_tile(tile, first + lane) * ld
+            total += own if is_safe else self.left_out_alone(a, m)
+        return total
+
+    cdef double left_out_alone(self, const double* a, int64_t m) noexcept nogil:
+        cdef double leverage
+        cdef int64_t k, rank = self.decompose(a, m, &leverage)
+        cdef double total = -dot(rank, self.along, self.along)
+        self.inflate(rank, self.along)
+        for k in range(m):
+            total += a[k * self.ld + self.width] * a[k * self.ld + self.width]
+        return total + dot(rank, self.along, self.along)
 
     cdef void summarize(self, const double* moments, double* bias_out,
                         double* df_out) noexcept nogil:

@@ -8,23 +8,30 @@ without the rows, and a second pass gives the sandwich and confirms the solution
 A lane that is not `is_plain` at the end, for whatever reason, is left to a `Solver`.
 """
 
+import numpy as np
+from scipy.linalg.lapack import dsygvd
+
+from .linalg import smallest_pivot
+
 from libc.math cimport fabs, isfinite
 from libc.string cimport memcpy, memset
 
 from .accumulate cimport Sums, accumulate, matrix_of, sums_size
 from .family cimport is_linear
 from .lanes cimport add_up_clusters, append, decorrelate, end_row, multiply, new_sparse, suits_lanes
-from .linalg cimport mirror
+from .linalg cimport add_scaled, mirror
 from .problem cimport BY_SIZE, Point, new_tile, point_size, size_of
 from .reml cimport PenaltySearch
 from .solver cimport Secant, exchangeable_moment, follow_moment
-from .vector cimport vec
+from .vector cimport prefetch, vec
 from .whiten cimport INDEPENDENT
 
 # Sums that keep less than this share of their size in a difference have lost too many digits.
 cdef double KEPT_SHARE = 1e-5
 # So has a column that keeps less than this share of its square to itself.
 cdef double LEAST_PIVOT = 1e-10
+# A change of basis spreads rounding error over all the columns, and so needs this share.
+cdef double WELL_POSED = 1e-4
 
 
 cdef bint suits_linear_lanes(const Model* model) noexcept nogil:
@@ -75,9 +82,7 @@ cdef void list_totals(LinearLanes self) noexcept:
 
 
 cdef inline void add_packs(int64_t n, double factor, const double* x, double* y) noexcept nogil:
-    cdef int64_t j
-    for j in range(n * LANES):
-        y[j] += factor * x[j]
+    vec.add_multiple(n * LANES, factor, x, y)
 
 
 cdef void take_off(Lanes lanes, double* coefficients) noexcept nogil:
@@ -122,49 +127,57 @@ cdef class LinearLanes:
         point.mode = BY_SIZE if m.n_sizes else point.mode
         accumulate(new_tile(m), m, point, 0, m.whitening.n_clusters, sums)
         list_sums(self, sums, search)
+        self.design = matrix_of(sums, ld, 0)
         list_totals(self)
 
     cdef void load(self, const double* y, int64_t row_step, int64_t lane_step,
                    int64_t count) noexcept nogil:
-        """Lanes beyond `count` repeat the first."""
+        """Lanes beyond `count` repeat the first. Without other origins, the responses lose their
+        first values."""
         cdef const Model* m = &self.lanes.model
         cdef double* out = self.lanes.y
         cdef int64_t j, lane, n = m.matrix.n_rows
-        if lane_step == 1 and count == LANES:
+        cdef double[LANES] centre, ones, zeros
+        cdef bint is_centred = m.matrix.intercept and not self.n_origins
+        for lane in range(LANES):
+            centre[lane] = y[lane * (lane < count) * lane_step] if is_centred else 0
+            ones[lane], zeros[lane] = 1, 0
+        self.source, self.row_step = y if lane_step == 1 and count == LANES else NULL, row_step
+        if self.source != NULL:
+            vec.affine_rows(n, y, row_step, LANES, centre, ones, zeros, out, LANES)
+        for lane in range(LANES if self.source == NULL else 0):
             for j in range(n):
-                memcpy(out + j * LANES, y + j * row_step, LANES * sizeof(double))
-        else:
-            for lane in range(LANES):
-                for j in range(n):
-                    out[j * LANES + lane] = y[j * row_step + lane * (lane < count) * lane_step]
+                out[j * LANES + lane] = (
+                    y[j * row_step + lane * (lane < count) * lane_step] - centre[lane]
+                )
         for j in range(n * LANES if m.offset else 0):
-            out[j] -= m.offset[j // LANES]
+            out[j] -= m.offset[j // LANES] - is_centred * m.offset[0]
         for lane in range(LANES):
             self.is_plain[lane], self.rho[lane], self.weights[lane] = lane < count, 0, 0
+            if is_centred:
+                self.origin[lane] = centre[lane] - (m.offset[0] if m.offset else 0)
 
-    cdef void add_up(self) noexcept nogil:
-        """The first pass. Without other origins, the responses lose their means."""
-        cdef const Model* m = &self.lanes.model
-        cdef int64_t a, j, k, lane, n = self.width, kinds = 2 + self.n_sizes
-        cdef double[LANES] mean, zeros
-        cdef double* y = self.lanes.y
+    cdef bint add_up(self) noexcept nogil:
+        """The first pass. False if no response is finite."""
+        cdef bint has_any = False
+        cdef int64_t a, k, lane, n = self.width, kinds = 2 + self.n_sizes
+        cdef double[LANES] zeros
         memset(zeros, 0, sizeof(zeros))
         if self.n_origins:
             take_off(self.lanes, self.origin)
-        elif m.matrix.intercept:
-            vec.dot_packs(1, m.matrix.n_rows, self.lanes.y, 0, self.lanes.slope, mean)
-            for lane in range(LANES):
-                self.origin[lane] = mean[lane] = mean[lane] / m.matrix.n_rows
-            for j in range(m.matrix.n_rows):
-                for lane in range(LANES):
-                    y[j * LANES + lane] -= mean[lane]
         self.first = decorrelate(self.lanes, zeros, self.lanes.y)
+        for lane in range(LANES):
+            self.is_plain[lane] &= isfinite(self.first.pearson[lane])
+            has_any |= self.is_plain[lane]
+        if not has_any:
+            return False
         self.lanes.columns.transposed_times(self.lanes.y, self.work)
         multiply(&self.by_size, self.lanes.totals, self.work + n * LANES)
         for k in range(kinds - 1):
             for a in range(n):
                 memcpy(self.sums + (a * kinds + k + (k > 0)) * LANES,
                        self.work + (k * n + a) * LANES, LANES * sizeof(double))
+        return True
 
     cdef void mix(self) noexcept nogil:
         """Sets `factor` to the penalized information, and `coefficients` to the score."""
@@ -188,11 +201,33 @@ cdef class LinearLanes:
                 out[b * ld + a] = entry[b * LANES]
             out[a * ld + n], entry = self.coefficients[a * LANES + lane], entry + (a + 1) * LANES
 
+    cdef void fit_at(self, double* explained_out) noexcept nogil:
+        """Solves under `rho`. Gives two packs: what that adds to the sum of the squared residuals,
+        and to that of their clusters' totals."""
+        cdef int64_t a, k, lane, n = self.width, kinds = 2 + self.n_sizes
+        cdef double[LANES] least
+        self.mix()
+        vec.factor_packs(n, self.factor, self.work, least)
+        vec.solve_packs(n, self.factor, 1, 0, self.coefficients)
+        for lane in range(LANES):
+            self.is_plain[lane] &= least[lane] > LEAST_PIVOT
+        if not self.n_sizes:
+            return
+        multiply(&self.squares, self.coefficients, self.work)
+        for a in range(n):
+            for k in range(kinds):
+                add_scaled(LANES, -2, self.sums + (a * kinds + k) * LANES,
+                           self.work + (a + n * (k > 0)) * LANES)
+        vec.dot_packs(2, n, self.work, n, self.coefficients, explained_out)
+
+    cdef void divide(self, double* packs) noexcept nogil:
+        """By the information of the last fit."""
+        vec.solve_packs(self.width, self.factor, 1, 0, packs)
+
     cdef void solve(self, double tolerance) noexcept nogil:
         """A lane that has settled keeps its correlation, so its neighbours do not change it."""
         cdef const Model* m = &self.lanes.model
-        cdef int64_t a, k, lane, turn, n = self.width, kinds = 2 + self.n_sizes
-        cdef double[LANES] least
+        cdef int64_t lane, turn
         cdef double[2 * LANES] explained
         cdef Secant[LANES] searches
         cdef double pearson, totals, gap
@@ -201,19 +236,9 @@ cdef class LinearLanes:
         for lane in range(LANES):
             searches[lane] = Secant(self.rho[lane], 0, 0)
         for turn in range(MOST_TURNS):
-            self.mix()
-            vec.factor_packs(n, self.factor, self.work, least)
-            vec.solve_packs(n, self.factor, 1, 0, self.coefficients)
-            for lane in range(LANES):
-                is_plain[lane] &= least[lane] > LEAST_PIVOT
+            self.fit_at(explained)
             if not self.n_sizes:
                 return
-            multiply(&self.squares, self.coefficients, self.work)
-            for a in range(n):
-                for k in range(kinds):
-                    add_packs(1, -2, self.sums + (a * kinds + k) * LANES,
-                              self.work + (a + n * (k > 0)) * LANES)
-            vec.dot_packs(2, n, self.work, n, self.coefficients, explained)
             is_moving = False
             for lane in range(LANES):
                 pearson = self.first.pearson[lane] + explained[lane]
@@ -264,11 +289,15 @@ cdef class LinearLanes:
         for c in range(self.n_contrasts):
             loading = self.loadings + c * n * LANES
             memcpy(self.work, loading, n * LANES * sizeof(double))
-            vec.solve_packs(n, self.factor, 1, 0, loading)
+            self.divide(loading)
             vec.dot_packs(1, n, loading, 0, self.work, self.working + c * LANES)
             vec.dot_packs(1, 1, self.scale, 0, self.working + c * LANES, self.working + c * LANES)
         while first < n_clusters:
             count = add_up_clusters(self.lanes, first, self.lanes.pull)
+            # The next responses come from memory meanwhile.
+            for k in range(m.whitening.starts[first], m.whitening.starts[first + count]):
+                if self.source != NULL:
+                    prefetch(self.source + k * self.row_step, (2 * LANES - 1) * sizeof(double))
             for c in range(self.n_contrasts):
                 loading = self.loadings + c * n * LANES
                 vec.dot_packs(count, n, self.lanes.clusters, m.matrix.ld, loading,
@@ -277,3 +306,80 @@ cdef class LinearLanes:
         for c in range(self.n_contrasts):
             loading = self.terms + c * n_clusters * LANES
             vec.dot_packs(1, n_clusters, loading, 0, loading, self.variances + c * LANES)
+
+
+cdef class BalancedLanes(LinearLanes):
+    """For clusters of one size and no penalty. One change of basis then makes G the identity and T
+    diagonal, so that no correlation needs a factor of its own."""
+
+    cdef bint is_usable
+    cdef const double* spectrum
+    cdef double* forth         # from sums by column to that basis ...
+    cdef double* back          # ... and from its coefficients to the columns'
+    cdef double* turned        # X'y, and the same of the totals
+    cdef double* diagonal      # the information, times 1 - rho
+
+    def __cinit__(self, *arguments):
+        cdef int64_t a, b, n = self.width, ld = self.lanes.model.matrix.ld
+        design = np.asarray(<const double[:3, :ld, :ld]> self.design)[:, :n, :n]
+        values, vectors, failed = dsygvd(design[2], design[0])
+        cdef const double[:, :] basis = vectors
+        self.is_usable = not failed and smallest_pivot(design[0], design[0].diagonal()) > WELL_POSED
+        self.spectrum = self.arena.vector(values, n, "spectrum")
+        self.forth, self.back = self.arena.doubles(ld, n), self.arena.doubles(ld, n)
+        self.turned = self.arena.doubles(2 * ld, LANES)
+        self.diagonal = self.arena.doubles(n, LANES)
+        for a in range(n):
+            for b in range(n):
+                self.forth[b * n + a] = self.back[a * n + b] = basis[a, b]
+
+    cdef void fit_at(self, double* explained_out) noexcept nogil:
+        """Leaves the coefficients, in the new basis, in `work`."""
+        cdef int64_t a, lane, n = self.width, size = self.lanes.model.sizes[0]
+        cdef const double* totals = self.turned + self.lanes.model.matrix.ld * LANES
+        cdef double* spare = self.factor
+        cdef double[LANES] share
+        for lane in range(LANES):
+            share[lane] = self.rho[lane] / (1 + (size - 1) * self.rho[lane])
+        for a in range(n):
+            for lane in range(LANES):
+                self.diagonal[a * LANES + lane] = 1 - share[lane] * self.spectrum[a]
+                spare[a * LANES + lane] = self.turned[a * LANES + lane] - (
+                    share[lane] * totals[a * LANES + lane]
+                )
+        vec.divide(n * LANES, spare, self.diagonal, self.work)
+        memcpy(spare, self.work, n * LANES * sizeof(double))
+        add_packs(n, -2, self.turned, spare)
+        vec.dot_packs(1, n, spare, 0, self.work, explained_out)
+        memcpy(spare, self.work, n * LANES * sizeof(double))
+        vec.scale_rows(n, self.spectrum, spare, LANES)
+        add_packs(n, -2, totals, spare)
+        vec.dot_packs(1, n, spare, 0, self.work, explained_out + LANES)
+
+    cdef void divide(self, double* packs) noexcept nogil:
+        cdef int64_t a, lane, n = self.width
+        cdef double* spare = self.turned + self.lanes.model.matrix.ld * LANES
+        vec.multiply(n, n, self.forth, n, packs, LANES, self.turned)
+        vec.divide(n * LANES, self.turned, self.diagonal, spare)
+        vec.multiply(n, n, self.back, n, spare, LANES, self.turned)
+        for a in range(n):
+            for lane in range(LANES):
+                packs[a * LANES + lane] = (1 - self.rho[lane]) * self.turned[a * LANES + lane]
+
+    cdef void solve(self, double tolerance) noexcept nogil:
+        """`add_up` has left its two vectors in `work`."""
+        cdef int64_t k, n = self.width, ld = self.lanes.model.matrix.ld
+        for k in range(2):
+            vec.multiply(n, n, self.forth, n, self.work + k * n * LANES, LANES,
+                         self.turned + k * ld * LANES)
+        LinearLanes.solve(self, tolerance)
+        vec.multiply(n, n, self.back, n, self.work, LANES, self.coefficients)
+
+
+cdef LinearLanes linear_lanes(Lanes lanes, contrasts, PenaltySearch search, int64_t n_origins):
+    cdef BalancedLanes balanced
+    if search is None and lanes.model.n_sizes == 1:
+        balanced = BalancedLanes(lanes, contrasts, search, n_origins)
+        if balanced.is_usable:
+            return balanced
+    return LinearLanes(lanes, contrasts, search, n_origins)

@@ -1,11 +1,10 @@
-"""Sorts rows into clusters by counting, and adds them up there."""
+"""Sorts rows into clusters by counting."""
 
 import numpy as np
 
 from libc.stdint cimport int64_t
 
-from .arena cimport Arena, check_starts, require
-from .linalg cimport add_scaled
+from .arena cimport Arena, require
 
 cdef enum:
     # Runs this short are sorted by insertion.
@@ -68,18 +67,3 @@ def cluster_order(codes not None, int64_t n_codes, time):
             sort_by_time(counts[k], rows, times, spare, times + largest)
             rows += counts[k]
     return result, totals
-
-
-def cluster_sums(const int64_t[::1] starts not None, values not None):
-    """The sum of each cluster's entries of a vector, or of its rows of a matrix."""
-    cdef Arena arena = Arena()
-    cdef int64_t i, j, n = starts.shape[0] - 1, width = values.shape[1] if values.ndim == 2 else 1
-    check_starts(starts)
-    cdef const double* given = arena.vector(values.ravel(), starts[n] * width, "values")
-    result = np.full((n, width), 0.0)
-    cdef double[:, ::1] out = result
-    with nogil:
-        for i in range(n if width else 0):
-            for j in range(starts[i], starts[i + 1]):
-                add_scaled(width, 1, given + j * width, &out[i, 0])
-    return result if values.ndim == 2 else result[:, 0]

@@ -7,6 +7,7 @@ cdef extern from "kernels.h" nogil:
         STRIP "SG_STRIP"
         STEPS "SG_STEPS"
 
+    void prefetch "sg_prefetch"(const void* address, int64_t bytes)
     ctypedef struct sg_window:
         double centre
         int64_t low

@@ -14,8 +14,8 @@ from semigee._base.errors import DataError, DataWarning, warn
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
 from semigee._base.types import Array, Floats, Indices, indices
 from semigee._core.lanes import N_LANES
+from semigee._core.layout import cluster_sums
 from semigee._core.scan import ClusterScan, added_sums
-from semigee._core.sorting import cluster_sums
 from semigee._core.tails import NEEDS_ROWS, Saddlepoints
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.table import as_matrix, is_dask

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import html
 import math
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -123,10 +123,36 @@ def labelled(values: Any, names: Any, columns: Any = None) -> Any:
 
     if columns is None:
         return pd.Series(values, _labels(names), copy=True)
-    if isinstance(values, dict) and len(values) < 50:
-        # pandas is quicker with numbered columns that it need not merge. It warns if they are many.
-        numbered = {k: copy.copy(values[name]) for k, name in enumerate(columns)}
-        frame = pd.DataFrame(numbered, _labels(names), copy=False)
-        frame.columns = _labels(columns)
-        return frame
+    if isinstance(values, dict) and type(names) is range and _from_blocks():
+        blocks = _blocks([values[name] for name in columns], len(names))
+        if blocks:
+            return _from_blocks()(
+                blocks, pd.RangeIndex.from_range(names), pd.Index(_labels(columns))
+            )
     return pd.DataFrame(values, _labels(names), _labels(columns), copy=True)
+
+
+@functools.cache
+def _from_blocks() -> Any:
+    """From pandas 3 on, a way to make a frame that skips its guessing of types."""
+    try:
+        from pandas.api.internals import create_dataframe_from_blocks
+    except ImportError:
+        return None
+    return create_dataframe_from_blocks
+
+
+def _blocks(columns: list[Any], n_rows: int) -> list[tuple[Any, Any]]:
+    """Copies of the columns as pandas holds them; none unless all are numbers or text."""
+    blocks = []
+    places = defaultdict(list)
+    for k, column in enumerate(columns):
+        if type(column) is np.ndarray and column.dtype.kind in "fib" and column.shape == (n_rows,):
+            places[column.dtype].append(k)
+        elif (text := _labels(column)) is not column and text.dtype != "O" and len(text) == n_rows:
+            blocks.append((text.array.copy(), np.array([k])))
+        else:
+            return []
+    return blocks + [
+        (np.array([columns[k] for k in own]), np.array(own)) for own in places.values()
+    ]

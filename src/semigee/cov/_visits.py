@@ -16,6 +16,7 @@ from semigee._base.errors import DataError, OptionError, listed
 from semigee._base.notes import Note, note
 from semigee._base.options import real, whole
 from semigee._base.types import Array, Floats, Indices, Mask, indices, read_only
+from semigee._core.layout import places_among
 from semigee._data.clustered.dataset import GRID_TOLERANCE, ClusterFacts, Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.columns.column import as_printed, from_days
@@ -36,12 +37,13 @@ def visit_pairs(count: int) -> tuple[Indices, Indices]:
 
 def visit_of(times: Floats, visits: Floats) -> Indices:
     """The place of each time among the visits."""
+    found = places_among(np.asarray(times, float).ravel(), np.asarray(visits, float))
+    if found is not None:
+        return found.reshape(np.shape(times))
+    # A time that was held in single precision is the visit that it is printed as.
+    times = as_printed(times)
+    visits = as_printed(visits)
     place = np.minimum(np.searchsorted(visits, times), len(visits) - 1)
-    if (visits[place] != times).any():
-        # A time that was held in single precision is the visit that it is printed as.
-        place = np.minimum(np.searchsorted(as_printed(visits), as_printed(times)), len(visits) - 1)
-        times = as_printed(times)
-        visits = as_printed(visits)
     unknown = visits[place] != times
     if unknown.any():
         raise DataError(
@@ -309,8 +311,9 @@ class UnstructuredCovariance(_ByVisit):
 
     @property
     def _times(self) -> Floats:
-        size = round((1 + math.sqrt(1 + 8 * len(self._vector))) / 2)
-        return np.arange(float(size)) if self.visits is None else self.visits
+        if self.visits is not None:
+            return self.visits
+        return np.arange(float(round((1 + math.sqrt(1 + 8 * len(self._vector))) / 2)))
 
     @property
     def params(self) -> dict[str, Any]:
@@ -334,7 +337,10 @@ class UnstructuredCovariance(_ByVisit):
                 f"The correlation has {len(self._times)} rows, but the data has {len(visits)} "
                 "distinct times."
             )
-        return replace(self, values=values, visits=visits)._with_unseen(facts)
+        bound = replace(self, values=values, visits=visits)
+        # A cluster that has every visit informs every pair.
+        is_informed = self.visits is None and facts.max_size == len(visits)
+        return bound if is_informed else bound._with_unseen(facts)
 
     def notes(self) -> list[Note]:
         if self.unseen is None:
@@ -344,11 +350,13 @@ class UnstructuredCovariance(_ByVisit):
         return [note("unseen visits", pairs=pairs)]
 
     def slots(self, later: Floats, earlier: Floats) -> Indices:
-        a = visit_of(later, self._times)
-        b = visit_of(earlier, self._times)
+        times = self._times
+        a = visit_of(later, times)
+        b = visit_of(earlier, times)
         if (a == b).any():
             raise DataError("An unstructured covariance has no correlation within one visit.")
-        return np.maximum(a, b) * (np.maximum(a, b) - 1) // 2 + np.minimum(a, b)
+        last = np.maximum(a, b)
+        return last * (last - 1) // 2 + np.minimum(a, b)
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,7 +103,8 @@ class ClusterFacts:
     @cached_property
     def distinct_times(self) -> Floats:
         """All of them, or else far more than the limit on visits."""
-        return np.unique(np.concatenate(self.map(_visits)))
+        first, *rest = self.map(_visits)
+        return np.unique(np.concatenate([first, *rest])) if rest else first
 
     @cached_property
     def visits(self) -> Floats:

@@ -12,6 +12,7 @@ import scipy
 
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Floats, Indices, Mask, indices
+from semigee._core.layout import gaps_within, pairs_within
 
 
 @dataclass
@@ -46,7 +47,7 @@ class Layout:
         return self.starts[1:] - self.starts[:-1]
 
     def cluster_of_row(self) -> Indices:
-        return np.repeat(np.arange(self.n_clusters, dtype=np.int64), self.sizes)
+        return np.arange(self.n_clusters, dtype=np.int64).repeat(self.sizes)
 
     def place_in_cluster(self) -> Indices:
         return np.arange(self.n_rows, dtype=np.int64) - np.repeat(self.starts[:-1], self.sizes)
@@ -57,7 +58,7 @@ class Layout:
 
     def gaps(self) -> Floats:
         """The time from each row to the next of its cluster."""
-        return np.delete(np.diff(self.clock()), self.starts[1:-1] - 1)
+        return gaps_within(self.starts, self.clock())
 
     def label(self, cluster: Any) -> str:
         return repr(self.ids[[cluster]].tolist()[0])
@@ -125,9 +126,7 @@ class Layout:
 
     def pairs(self, diagonal: bool) -> tuple[Indices, Indices]:
         """The (later, earlier) rows of each pair within a cluster, as triangles packed by rows."""
-        counts = self.place_in_cluster() + diagonal
-        earlier, _ = ranges(np.repeat(self.starts[:-1], self.sizes), counts)
-        return np.repeat(np.arange(self.n_rows, dtype=np.int64), counts), earlier
+        return pairs_within(self.starts, diagonal)
 
     def triangle_offsets(self) -> Indices:
         """Where each cluster's packed triangle begins, and where the last ends."""
@@ -150,21 +149,21 @@ class Layout:
         from semigee._core.cholesky import first_with_same_times
 
         first = first_with_same_times(self.starts, self.clock())
-        distinct, pattern = np.unique(first, return_inverse=True)
-        return self.take(distinct)[0], pattern
+        is_first = first == np.arange(len(first))
+        return self.take(indices(is_first.nonzero()[0]))[0], indices(is_first.cumsum() - 1)[first]
 
 
 def offsets(sizes: Indices) -> Indices:
     """Running totals from zero."""
     totals = np.zeros(len(sizes) + 1, dtype=np.int64)
-    np.cumsum(sizes, out=totals[1:])
+    np.add.accumulate(sizes, out=totals[1:])
     return totals
 
 
 def ranges(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
     """The runs first, ..., first + count - 1 end to end, and where each begins."""
     starts = offsets(counts)
-    return np.arange(starts[-1], dtype=np.int64) + np.repeat(firsts - starts[:-1], counts), starts
+    return np.arange(starts[-1], dtype=np.int64) + (firsts - starts[:-1]).repeat(counts), starts
 
 
 def group_sums(groups: Indices, values: Floats) -> Floats:
@@ -180,6 +179,8 @@ def group_totals(groups: Indices, values: Floats) -> Floats:
 
 def cuts_by_work(totals: Array, work: float) -> list[int]:
     """Where to cut a run of clusters into blocks of about this work, given its running totals."""
+    if totals[-1] <= work:
+        return sorted({0, len(totals) - 1})
     inner = np.searchsorted(totals, np.arange(work, totals[-1], work))
     return sorted({0, *inner.tolist(), len(totals) - 1})
 

@@ -18,9 +18,9 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import DataError
 from semigee._base.notes import note
-from semigee._base.types import TINY, Floats, Mask
+from semigee._base.types import TINY, Floats, Mask, indices
 from semigee._core.patterns import Patterns
-from semigee._data.clustered.rows import Rows, offsets
+from semigee._data.clustered.rows import Rows
 from semigee._engine.covariance.visit_matrices import VisitMatrix
 from semigee._engine.estimating import Curvature
 from semigee._engine.leverages import inverse_root
@@ -53,15 +53,16 @@ class Subjects(NamedTuple):
         layout = rows.layout
         cluster = layout.cluster_of_row()
         visit = visit_of(layout.clock(), visits)
-        seen = np.zeros((layout.n_clusters, len(visits)), dtype=bool)
-        seen[cluster, visit] = True
-        if seen.sum() < len(rows):
+        # A bit for each visit. A visit that came twice would carry into another.
+        keys = np.add.reduceat(1 << visit, layout.starts[:-1])
+        order = keys.argsort(kind="stable")
+        keys = keys[order]
+        seen = (keys >> np.arange(len(visits))[:, None] & 1).astype(bool)
+        if np.count_nonzero(seen) < len(rows):
             raise DataError(
                 "A likelihood by visit needs one row for each visit of a cluster. "
                 f"{note('reused ids')}"
             )
-        keys = seen @ (1 << np.arange(len(visits), dtype=np.int64))
-        _, firsts, pattern, counts = np.unique(keys, True, True, True)
         width = rows.x.shape[1] + 1
         cells = len(visits) * max(
             len(keys) * len(visits), len(keys) * width, len(visits) * width**2
@@ -69,11 +70,13 @@ class Subjects(NamedTuple):
         limits.check(
             "Cells of a likelihood by visit", cells, limits.MATRIX_CELLS, "Use estimate='moments'."
         )
-        order = np.argsort(pattern, kind="stable")
-        table = np.zeros((len(visits), len(seen), width))
-        table[visit, np.argsort(order)[cluster]] = np.column_stack([rows.x, rows.response])
-        patterns = Patterns(table, seen[firsts].astype(float), offsets(counts))
-        return cls(patterns, table[:, :, -1], seen[order].T)
+        table = np.zeros((len(visits), len(keys), width))
+        subject = order.argsort()[cluster]
+        table[visit, subject, :-1] = rows.x
+        table[visit, subject, -1] = rows.response
+        starts = indices([0, *((keys[1:] != keys[:-1]).nonzero()[0] + 1).tolist(), len(keys)])
+        patterns = Patterns(table, seen[:, starts[:-1]].T.astype(float, order="C"), starts)
+        return cls(patterns, table[:, :, -1], seen)
 
     def correlations(self) -> Floats:
         """Of the residuals, each from the subjects that have both visits; 0 if none has."""
@@ -161,10 +164,9 @@ def information_root(observed: Floats | None, expected: Floats) -> Floats:
     """R for which R R' inverts the observed information, or the expected if that is not positive
     definite. Directions that the data leave open get no column."""
     scale = np.maximum(np.abs(expected.diagonal()), TINY) ** -0.5
-    if observed is not None:
-        root = inverse_root(observed * scale * scale[:, None])
-        if (root.diagonal() < FLAT**-0.5).all():
-            return scale[:, None] * root
+    root = inverse_root((expected if observed is None else observed) * scale * scale[:, None])
+    if (root.diagonal() < FLAT**-0.5).all():
+        return scale[:, None] * root
     values, vectors = np.linalg.eigh(expected * scale * scale[:, None])
     determined = scale[:, None] * vectors[:, values > FLAT]
     if observed is not None and determined.shape[1] < len(values):
@@ -178,7 +180,9 @@ def _curvature(levels: list[Subjects], point: Point, found: Derivatives, root: F
     """`root` is that of the inverse of the value's second derivatives, which is half the W of
     Kenward and Roger."""
     root = math.sqrt(2) * root
-    sensitivities = np.tensordot(root.T, found.sensitivities, 1)
+    shape = found.sensitivities.shape[1:]
+    flat = found.sensitivities.reshape(len(root), math.prod(shape))
+    sensitivities = (root.T @ flat).reshape(root.shape[1], *shape)
     correction = -(sensitivities @ sensitivities).sum(axis=0)
     first = 0
     for subjects, matrix, inverses, weighted in zip(
@@ -190,9 +194,10 @@ def _curvature(levels: list[Subjects], point: Point, found: Derivatives, root: F
             (rotated.T @ rotated).reshape((size,) * 4).transpose(1, 2, 0, 3).reshape(size**2, -1)
         )
         middle = (inverses.reshape(len(inverses), -1) @ pairs).reshape(inverses.shape)
-        correction += np.tensordot(
-            weighted, subjects.patterns.times(middle, weighted), ([0, 1], [0, 1])
-        )
+        by_row = (weighted.shape[0] * weighted.shape[1], weighted.shape[2])
+        correction += weighted.reshape(by_row).T @ subjects.patterns.times(
+            middle, weighted
+        ).reshape(by_row)
         first += count
     return Curvature(sensitivities, correction)
 

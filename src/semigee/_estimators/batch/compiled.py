@@ -134,35 +134,48 @@ class CompiledBatch:
         )
         return Sums(cross[..., :-1], cross[..., -1], 0.0, meat[..., :-1])
 
-    def fit(self, responses: Floats, gaps: Mask) -> Iterator[tuple[Indices, Fitted]]:
+    def fit(self, responses: Floats) -> Iterator[tuple[Indices, Fitted]]:
         """Those of the columns that it can fit, in groups."""
-        complete = np.flatnonzero(~gaps)
-        partial = np.flatnonzero(gaps)
-        covariance = self.spec.covariance
+        columns = np.arange(len(responses))
         if self.searches_arma:
-            search = Search(covariance, self.data.facts, 1.0, None, 2)
+            search = Search(self.spec.covariance, self.data.facts, 1.0, None, 2)
             fits = self._reporting_fits(self.basis, search.middle, False)
             fits.estimate_arma(search.in_core(self.data.rows().layout))
-            yield _converged(fits.fit_all(responses[complete]), complete)
+            yield _converged(fits.fit_all(responses), columns)
             return
-        for columns in (complete, partial) if self._takes_gaps else (complete,):
-            has_gaps = columns is partial
-            if len(columns) and self.choice:
-                yield from self._chosen(self.choice, responses, columns, has_gaps)
-            elif len(columns):
-                problem = self._problem(self.basis, covariance, has_gaps)
-                start = None if self.start is None else problem.point(self.start)
-                fits = self._fits(problem, self._contrasts(self.basis), self.variance)
-                yield columns, fits.fit_all(_some(responses, columns), start, has_gaps)
+        choice = self.choice
+        for has_gaps in (False, True)[: 1 + self._takes_gaps]:
+            basis = choice.pilot if choice else self.basis
+            problem = self._problem(basis, self.spec.covariance, has_gaps)
+            if choice:
+                fits = self._fits(problem, choice.contrasts, ROBUST, with_df=True)
+            else:
+                fits = self._fits(problem, self._contrasts(basis), self.variance)
+            start = None if self.start is None else problem.point(self.start)
+            found = fits.fit_all(_some(responses, columns), start, has_gaps)
+            # The first round passes over the responses that have gaps.
+            is_left = np.isnan(found.status)
+            if not is_left.all():
+                own = only(found, columns, ~is_left)
+                yield from (
+                    self._chosen(choice, problem, responses, *own, has_gaps) if choice else [own]
+                )
+            columns = columns[is_left]
+            if not len(columns):
+                return
 
     def _chosen(
-        self, choice: Choice, responses: Floats, columns: Indices, has_gaps: bool
+        self,
+        choice: Choice,
+        problem: Problem,
+        responses: Floats,
+        columns: Indices,
+        found: Fitted,
+        has_gaps: bool,
     ) -> Iterator[tuple[Indices, Fitted]]:
-        """The steps of `fit_splines`: a pilot, the choice on its working problem, and the fit."""
+        """The steps of `fit_splines` after the pilots: the choice on their working problems, and
+        the fit."""
         covariance = self.spec.covariance
-        problem = self._problem(choice.pilot, covariance, has_gaps)
-        fits = self._fits(problem, choice.contrasts, ROBUST, with_df=True)
-        found = fits.fit_all(_some(responses, columns), None, has_gaps)
         columns, found = _converged(found, columns, choice.takes(found.n_rows))
         if not len(columns):
             return
@@ -235,7 +248,10 @@ def _converged(
     found: Fitted, columns: Indices, wanted: Mask | bool = True
 ) -> tuple[Indices, Fitted]:
     """The others are left to the single fit, which knows what to try next."""
-    settled = (found.status == 0) & wanted
-    if settled.all():
+    return only(found, columns, (found.status == 0) & wanted)
+
+
+def only(found: Fitted, columns: Indices, kept: Mask) -> tuple[Indices, Fitted]:
+    if kept.all():
         return columns, found
-    return columns[settled], Fitted(*(values[settled] for values in found))
+    return columns[kept], Fitted(*(values[kept] for values in found))

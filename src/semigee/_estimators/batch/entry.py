@@ -151,9 +151,17 @@ SLAB_CELLS = 1 << 24
 
 
 def fit_columns(
-    fitter: BatchFitter, responses: Any, threads: int | None, progress: bool | None
+    fitter: BatchFitter,
+    responses: Any,
+    threads: int | None,
+    progress: bool | None,
+    announces: bool = False,
 ) -> BatchFields:
-    """Fits blocks of the columns on threads. Only a slab of them is in memory at once."""
+    """Fits blocks of the columns on threads. Only a slab of them is in memory at once.
+
+    If it `announces` the design's notes, it finds them while the other threads end their first
+    blocks.
+    """
     n_rows, n_columns = responses.shape
     per_task = max(TASK_CELLS // n_rows, 1)
     choice = fitter.core and fitter.core.choice
@@ -174,6 +182,8 @@ def fit_columns(
             left = np.ones(slab.shape[1], dtype=bool)
             blocks = [slab[:, task] for task in tasks]
             for task, parts in zip(tasks, in_order(fitter.in_core, blocks, threads)):
+                if announces and task.start == columns.start == 0:
+                    announce(fitter.notes(n_columns))
                 for part in parts:
                     left[task][part["column"]] = False
                     yield part | {"column": part["column"] + task.start + columns.start}
@@ -192,7 +202,10 @@ def fit_columns(
                 )
             )
         )
-    order = np.argsort(found.pop("column"), kind="stable")
+    columns = found.pop("column")
+    if (columns[1:] > columns[:-1]).all():
+        return found
+    order = np.argsort(columns, kind="stable")
     return {name: values[order] for name, values in found.items()}
 
 
@@ -220,11 +233,13 @@ def fit_many(
     if responses.shape[0] != n_input or not responses.shape[1] > 0:
         raise DataError(f"Y must be {n_input} rows x responses, but has shape {responses.shape}.")
     fitter = BatchFitter(prepared, spec, asked)
-    announce(fitter.notes(responses.shape[1]))
     if remote:
+        announce(fitter.notes(responses.shape[1]))
         found = _on_dask(fitter, responses)
     else:
-        found = fit_columns(fitter, responses, spec.settings.threads, spec.settings.progress)
+        found = fit_columns(
+            fitter, responses, spec.settings.threads, spec.settings.progress, announces=True
+        )
     announce(fitter.response_notes(found))
     counts: dict[str, Any] = {
         name: found.pop(name).astype(np.int64) for name in ("status", "n_iter", "nobs", "n_groups")
@@ -234,7 +249,7 @@ def fit_many(
     # An exact fit has no variance, which a batch has always called singular.
     status[status == Outcome.EXACT_FIT] = Outcome.SINGULAR
     has_estimates = found.pop("settled").astype(bool) & (status != Outcome.SINGULAR)
-    for values in found.values():
+    for values in () if has_estimates.all() else found.values():
         values[~has_estimates] = np.nan
     pvalues = two_sided(found["params"], found["bse"], found["df"])[1]
     tests = found.pop("tests")

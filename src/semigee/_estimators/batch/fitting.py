@@ -38,7 +38,7 @@ from semigee._engine.levels import bias_notes, informative_rows
 from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.identify import initial_basis
 from semigee._estimators.arguments import starting_values, term_features
-from semigee._estimators.batch.compiled import CompiledBatch
+from semigee._estimators.batch.compiled import CompiledBatch, only
 from semigee._estimators.batch.prepared import Prepared
 from semigee._estimators.batch.tests import BatchTests
 from semigee._estimators.spline.fitting import sandwich_for, spline_model
@@ -179,20 +179,17 @@ class BatchFitter:
         positions = self.prepared.data.rows().positions
         ordered = block if positions is None else block[positions]
         responses = np.require(ordered, float, "A").T
-        with np.errstate(invalid="ignore", over="ignore"):
-            gaps = np.isnan(responses.sum(axis=1))
-        gaps[gaps] = np.isnan(responses[gaps]).any(axis=1)
-        if gaps.any() and self.prepared.missing == "raise":
+        if self.prepared.missing == "raise" and np.isnan(responses).any():
             raise DataError("Y has missing values, and the design was made with missing='raise'.")
         parts = []
-        for columns, found in self.core.fit(responses, gaps) if self.core else ():
+        for columns, found in self.core.fit(responses) if self.core else ():
             # The single fit can tell which coefficients a response's own rows still determine.
-            done = ~(gaps[columns] & (found.status == Outcome.SINGULAR))
-            own = found if done.all() else Fitted(*(each[done] for each in found))
+            is_open = (found.n_rows < len(ordered)) & (found.status == Outcome.SINGULAR)
+            columns, own = only(found, columns, ~is_open)
             tests: Floats = np.empty((len(own.status), 0, 4))
             if self.tests and self.core:
-                tests = self.tests.of_core(self.core, responses[columns[done]], own)
-            parts.append(self._of_core(own) | {"tests": tests, "column": columns[done]})
+                tests = self.tests.of_core(self.core, responses[columns], own)
+            parts.append(self._of_core(own) | {"tests": tests, "column": columns})
         return parts
 
     def alone(self, block: Floats, column: int) -> BatchFields:

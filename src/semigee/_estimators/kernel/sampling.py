@@ -14,7 +14,7 @@ import numpy as np
 
 from semigee._base.threads import ONE_BLAS_THREAD
 from semigee._base.types import TINY, Floats, Indices, indices
-from semigee._core.sorting import cluster_sums
+from semigee._core.layout import cluster_sums
 from semigee._engine.local.problem import Interpolation, NodeFit
 from semigee._estimators.kernel.stages import KernelFit
 from semigee._inference.variance.resampling import replicates

@@ -25,7 +25,7 @@ import numpy as np
 from semigee._base.errors import DataError
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, thread_count
 from semigee._base.types import Floats, Indices, indices
-from semigee._core.sorting import cluster_sums
+from semigee._core.layout import cluster_sums
 from semigee._data.clustered.rows import Layout, Rows, cuts_by_work
 from semigee._data.columns.inputs import Encoding
 from semigee._inference.fitted import FittedModel

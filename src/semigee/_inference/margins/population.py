@@ -12,6 +12,7 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import DataWarning, UnsupportedError, listed, warn
 from semigee._base.types import Floats, indices
+from semigee._core.layout import places_among
 from semigee._data.clustered.rows import Layout, Rows
 from semigee._data.columns.column import check_datatype, with_iso_dates
 from semigee._data.columns.inputs import Encoding, Input
@@ -129,8 +130,8 @@ class Extent(NamedTuple):
 
 def extent_of(values: Floats, is_factor: bool, weights: Floats | None) -> Extent:
     distinct = np.unique(values[:1000])
-    if is_factor or len(distinct) <= FEW_VALUES:
-        distinct = np.unique(values)
+    if len(values) > 1000 and (is_factor or len(distinct) <= FEW_VALUES):
+        distinct = distinct if places_among(values, distinct) is not None else np.unique(values)
     return Extent(
         len(values) if weights is None else float(weights.sum()),
         float(values.sum() if weights is None else values @ weights),
@@ -141,6 +142,8 @@ def extent_of(values: Floats, is_factor: bool, weights: Floats | None) -> Extent
 
 
 def joined(parts: Sequence[Extent]) -> Extent:
+    if len(parts) == 1:
+        return parts[0]
     counts, totals, distinct, lows, highs = zip(*parts)
     return Extent(
         sum(counts), sum(totals), np.unique(np.concatenate(distinct)), min(lows), max(highs)
@@ -203,5 +206,9 @@ def reference_grid(
 
 def crossed(points: Mapping[str, Floats]) -> dict[str, Floats]:
     """All combinations. The last column changes fastest."""
-    places = np.indices([len(each) for each in points.values()])
-    return {name: np.take(each, own.ravel()) for (name, each), own in zip(points.items(), places)}
+    count = run = math.prod(map(len, points.values()))
+    found = {}
+    for name, each in points.items():
+        run //= len(each) or 1
+        found[name] = each[np.arange(count) // (run or 1) % (len(each) or 1)]
+    return found

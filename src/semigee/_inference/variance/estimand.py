@@ -91,8 +91,8 @@ class Estimand:
 
     def _pointwise_reference(self, variance: VarianceType) -> Floats:
         count = len(self.value)
-        rows = np.linspace(0, count - 1, min(count, OWN_DF)).astype(int)
-        found = self.source.pointwise_reference(self.contrast[rows], variance)
+        rows = slice(None) if count <= OWN_DF else np.linspace(0, count - 1, OWN_DF).astype(int)
+        found = self.source.pointwise_reference(np.array(self.contrast[rows], order="C"), variance)
         # A contrast that is identically zero has no distribution to correct.
         found = np.where(np.isfinite(found[1]), found, [[1.0], [np.inf]])
         return found if count <= OWN_DF else np.tile(found.min(axis=1, keepdims=True), count)

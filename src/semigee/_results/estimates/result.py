@@ -82,6 +82,7 @@ class Estimates(Immutable):
         columns |= self._table.compared_values()
         if self._table.members:
             columns["fmi"] = missing_information(self._table.estimand, self._table.variance)
+        columns = {name: _typed(each) for name, each in columns.items()}
         frame = labelled(columns, range(len(self)), list(columns))
         has_objects = any(getattr(each, "dtype", None) == "O" for each in columns.values())
         return frame.infer_objects() if has_objects else frame
@@ -282,3 +283,10 @@ def _independent_rows(estimand: Estimand, variance: VarianceType) -> Indices:
 
 def estimates_for(model: FittedModel, variance: VarianceType, **asked: Any) -> Estimates:
     return Estimates(marginal_table(model, Asked(**asked), variance))
+
+
+def _typed(column: Any) -> Any:
+    """Labels that are all text, or all whole numbers, in a form whose type needs no guessing."""
+    labels = column.tolist() if getattr(column, "dtype", None) == "O" else []
+    kinds = set(map(type, labels))
+    return labels if kinds == {str} else np.array(labels) if kinds == {int} else column
