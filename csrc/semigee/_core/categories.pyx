@@ -10,7 +10,6 @@ import numpy as np
 
 from libc.math cimport exp, fabs, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memset
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .family cimport Family, inverse_link, read_family
@@ -43,7 +42,7 @@ cdef struct Tables:
 cdef Tables new_tables(Arena arena, int64_t size, double association) except *:
     cdef double* seed = arena.doubles(padded(size), size)
     cdef int64_t j, k, step = padded(size) * PAIRS
-    cdef double* memory = arena.doubles(5 + size, step)
+    cdef double* memory = arena.doubles(5 + 2 * size, step)
     for j in range(size):
         for k in range(size):
             seed[j * size + k] = exp(-0.5 * association * (j - k) * (j - k))
@@ -203,28 +202,31 @@ cdef void cross_pairs(Tables* t, int64_t count, const int64_t* later, const int6
     cdef int64_t a, b, j, pair, line, size = t.size, n = size - 1, step = padded(size) * PAIRS
     cdef double[PAIRS] block
     cdef double* left = t.work + n * step
+    cdef double* spare = left + n * step
+    cdef const double* own
+    cdef const double* other
+    cdef double one = 1
+    cdef int64_t[PAIRS] places
     fit_margins(t, count)
     for pair in range(count):
-        for b in range(n):
+        own, other = scores + later[pair] * n * size, scores + earlier[pair] * n * size
+        for a in range(n):
             for j in range(size):
-                t.work[b * step + j * PAIRS + pair] = t.columns[j * PAIRS + pair] * scores[
-                    (earlier[pair] * n + b) * size + j
-                ]
+                left[a * step + j * PAIRS + pair] = own[a * size + j]
+                t.work[a * step + j * PAIRS + pair] = other[a * size + j]
+    for b in range(n):
+        vec.times(size * PAIRS, t.work + b * step, t.columns, spare)
+        times_seed(t, spare)
+        vec.times(size * PAIRS, t.totals, t.rows, t.work + b * step)
     for a in range(n):
         for pair in range(count):
-            for j in range(size):
-                left[j * PAIRS + pair] = t.rows[j * PAIRS + pair] * scores[
-                    (later[pair] * n + a) * size + j
-                ]
-        times_seed(t, left)
+            line = later[pair] * n + a
+            places[pair] = line * (line + 1) // 2 + earlier[pair] * n
         for b in range(n):
-            memset(block, 0, sizeof(block))
-            for j in range(size):
-                for pair in range(PAIRS):
-                    block[pair] += t.totals[j * PAIRS + pair] * t.work[b * step + j * PAIRS + pair]
+            vec.times(size * PAIRS, left + a * step, t.work + b * step, spare)
+            vec.combine(size, &one, 0, spare, PAIRS, block)
             for pair in range(count):
-                line = later[pair] * n + a
-                out[line * (line + 1) // 2 + earlier[pair] * n + b] = block[pair]
+                out[places[pair] + b] = block[pair]
 
 
 cdef void cluster_covariance(Row first, int64_t m, Tables* tables, double* scores,

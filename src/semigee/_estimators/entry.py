@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 from semigee._base.capabilities import (
@@ -34,11 +35,13 @@ from semigee._estimators.categorical.model import absent_categories, categorical
 from semigee._estimators.dropout.fitting import weighted_for_dropout
 from semigee._estimators.dropout.model import Dropout
 from semigee._estimators.finishing import completed, finish
-from semigee._estimators.spline.fitting import spline_model
+from semigee._estimators.spline.fitting import SPLINE_TITLE, spline_model
 from semigee._estimators.spline.model import SplineModel
+from semigee._estimators.spline.shortcut import early_table
 from semigee._estimators.spline.wide_factor import wide_factors, wide_fit
 from semigee._inference.fitted import FittedModel
 from semigee._results.fit.result import Fit
+from semigee._results.fit.state import deferred
 from semigee.cov._by_level import LevelCovariances
 from semigee.cov._structure import Structure
 
@@ -249,7 +252,20 @@ def gee(
     is_plain = staying is None and bandwidth is None and start is None
     wide = wide_factors(parsed, table, spec) if is_plain else None
     fit = wide and wide_fit(wide, lambda: in_memory(wide.absorbed), with_columns, keep_data)
-    return fit or finish(in_memory(parsed), keep_data)
+    if fit:
+        return fit
+    source = read_table(parsed, table, roles, spec.family, missing, threads)
+    terms = source.reader.encoders[0].terms
+    early = early_table(source.data.rows(), terms, spec) if is_plain and keep_data is True else None
+    if early is None:
+        return finish(fitted(source), keep_data)
+    # Only the rows are needed from here on, and they are copies.
+    build = partial(_built, source._replace(table=Table({})), spec)
+    return deferred(Fit, SPLINE_TITLE, ["Intercept", *terms.names], early, build)
+
+
+def _built(source: ReadData, spec: ModelSpec) -> FittedModel:
+    return completed(_fit(source, spec, {}, None, None, None))
 
 
 def _fit(

@@ -21,6 +21,9 @@ from semigee._base.types import Array, Indices, indices
 from semigee._data.columns.column import DAY, EPOCH, Column, as_printed, combination
 from semigee._data.columns.labels import without_twins
 
+# Up to this many labels are coded sooner in Python than by the several calls that Arrow needs.
+FEW_ROWS = 1000
+
 
 def library_of(values: object) -> str:
     """The package of its class, or of the frame or series that its class extends."""
@@ -147,7 +150,10 @@ def _from_complete_objects(name: str, values: Array) -> Column:
                 break
     for each in types & {list, dict, set, np.ndarray}:
         raise _neither(name, each.__name__)
-    words = values.tolist() if types == {str} else _mixed_words(values.tolist())
+    return _from_words(name, values.tolist() if types == {str} else _mixed_words(values.tolist()))
+
+
+def _from_words(name: str, words: list[str]) -> Column:
     distinct = list(set(words))
     code_of = dict(zip(distinct, range(len(distinct))))
     return _text(name, np.fromiter(map(code_of.__getitem__, words), np.int64, len(words)), distinct)
@@ -257,6 +263,8 @@ def _from_arrow(name: str, array: Any) -> Column:
     if types.is_nested(dtype):
         raise _neither(name, dtype)
     is_text = str(dtype) in ("string", "large_string", "string_view")
+    if is_text and 0 < len(array) <= FEW_ROWS and not array.null_count:
+        return _from_words(name, array.to_numpy(zero_copy_only=False).tolist())
     if is_text:
         array = array.cast(pa.large_string()).dictionary_encode()
     if isinstance(array, pa.ChunkedArray):

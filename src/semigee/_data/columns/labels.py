@@ -27,6 +27,7 @@ _DIGITS = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
 # What a slip of the hand, or a number's type, leaves at the end of a label.
 _STRAY = re.compile(r"(?:[.,;]|(?<=\d)\.0+)(?= |$)")
 _MISSING = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null", "#value!", "#div/0!"}
+_MARKERS = _MISSING | {word.upper() for word in _MISSING}
 _SAMPLE = 2000
 
 # A label may be a slip if it has so few rows, and is this like one that has many times as many.
@@ -79,7 +80,10 @@ def check_labels(name: str, levels: Array) -> None:
     if levels.dtype.kind != "O" or not len(levels):
         return
     words = levels.tolist()
-    words = words if set(map(type, words)) == {str} else list(map(str, words))
+    if set(map(type, words)) != {str}:
+        words = list(map(str, words))
+    elif _are_plain(words):
+        return
     folded = _folded(words)
     if len(set(folded)) < len(words):
         _report_twins(name, words, folded)
@@ -90,6 +94,14 @@ def check_labels(name: str, levels: Array) -> None:
             "marks missing values, say so when reading the file.",
             DataWarning,
         )
+
+
+def _are_plain(words: list[str]) -> bool:
+    """Whether many ids are sure to be neither twins nor markers: they are digits, and letters of
+    one case."""
+    joined = "".join(words)
+    is_one_case = joined.isdigit() or joined.isupper() or joined.islower()
+    return joined.isascii() and joined.isalnum() and is_one_case and _MARKERS.isdisjoint(words)
 
 
 def _folded(words: list[str]) -> list[str]:

@@ -46,7 +46,10 @@ class FreeMatrix:
 
     @cached_property
     def root(self) -> Floats:
-        return np.linalg.cholesky(self.matrix)
+        factor, failed = lapack.dpotrf(self.matrix, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        return np.asarray(factor)
 
     @property
     def derivatives(self) -> Floats:

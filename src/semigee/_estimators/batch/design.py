@@ -17,10 +17,10 @@ from semigee._engine.fitting import ModelSpec
 from semigee._engine.smoothness.identify import first_basis, initial_basis
 from semigee._estimators.arguments import read_settings, read_variance_function, read_working
 from semigee._estimators.batch.prepared import Prepared
-from semigee._estimators.batch.shortcut import Shortcut
 from semigee._estimators.finishing import finish
 from semigee._estimators.spline.fitting import SPLINE_TITLE, spline_model
 from semigee._estimators.spline.model import SplineModel
+from semigee._estimators.spline.shortcut import Shortcut
 from semigee._results.batch import Batch
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import deferred, model_of

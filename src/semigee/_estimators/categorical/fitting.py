@@ -12,7 +12,7 @@ import numpy as np
 
 from semigee._base.errors import CollinearityError, SemigeeError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
-from semigee._base.threads import fork_join
+from semigee._base.threads import blas_for, fork_join
 from semigee._base.types import Floats, indices
 from semigee._core.categories import SMALLEST_CHANCE, linearize
 from semigee._core.cholesky import to_whitening
@@ -100,7 +100,8 @@ class CategoricalSpec(ModelSpec):
                 float(np.abs(step).max()),
             )
 
-        fit, ending = iterate(advance, self.settings)
+        with blas_for(basis.width, len(rows)):
+            fit, ending = iterate(advance, self.settings)
         if (
             not ending.settled
             and chances(self.family, predictor(fit.coefficients)).values.min()

@@ -242,14 +242,16 @@ class Sandwich(Sampling):
         if not (power and len(coefficients) and len(rows)):
             problem, bread = equations.problem(rows), self.bread
             runs = list(itertools.pairwise(chunk_bounds(rows.layout, equations.basis)))
-            with ONE_BLAS_THREAD if len(runs) > 1 else contextlib.nullcontext():
-                return np.concatenate(
-                    fork_join(
-                        lambda run: problem.cluster_scores(coefficients, *run) @ bread.T,
-                        runs,
-                        threads_for(len(rows), self.settings.threads),
-                    )
+            found = np.empty((rows.layout.n_clusters, len(bread)))
+
+            def fill(run: tuple[int, int]) -> None:
+                np.matmul(
+                    problem.cluster_scores(coefficients, *run), bread.T, out=found[slice(*run)]
                 )
+
+            with ONE_BLAS_THREAD if len(runs) > 1 else contextlib.nullcontext():
+                fork_join(fill, runs, threads_for(len(rows), self.settings.threads))
+            return found
         walks = walk_clusters(
             rows, equations, coefficients, Leverages(self.root, power), self.settings.threads
         )

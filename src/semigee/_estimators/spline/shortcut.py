@@ -1,7 +1,7 @@
-"""The coefficients of a small, plain fit from arrays, found before anything else is built.
+"""The coefficients of a small, plain fit, found before anything else is built.
 
 Most of such a fit's time would go to Python. Whatever else is asked of it later comes from the
-ordinary route, run then on copies of the arrays.
+ordinary route, run then on copies of the data.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import numpy as np
 
 from semigee._base.types import Floats, Indices
 from semigee._core.small import SmallDesign
-from semigee._data.clustered.terms import SmoothOptions
+from semigee._data.clustered.rows import Rows
+from semigee._data.clustered.terms import SmoothOptions, Terms
 from semigee._data.reading.arrays import Smooth, request_of
 from semigee._engine.fitting import ModelSpec
 from semigee.cov._serial import IndependentCovariance
@@ -49,6 +50,55 @@ def _is_plain(values: Any, ndim: int, n_rows: int, kinds: str = "fi") -> bool:
     )
 
 
+def _is_plain_spline(options: SmoothOptions) -> bool:
+    knots = options.knots
+    return type(knots) is int and knots <= MOST_KNOTS and options == SmoothOptions(knots=knots)
+
+
+def _follows(spec: ModelSpec) -> bool:
+    covariance = spec.covariance
+    return (
+        spec.sets_only(KNOWN_OPTIONS)
+        and (covariance.has_sums_by_size or type(covariance) is IndependentCovariance)
+        and not spec.family.is_categorical
+        and spec.family.codes[:2] in FAMILIES
+    )
+
+
+def _solved(compiled: SmallDesign, y: Floats, spec: ModelSpec) -> Floats | None:
+    family = spec.family
+    settings = spec.settings
+    return compiled.fit(
+        y,
+        family.codes,
+        family.response_limits,
+        spec.covariance.has_sums_by_size,
+        settings.tol,
+        settings.max_iter,
+        settings.ddof,
+    )
+
+
+def early_table(rows: Rows, terms: Terms, spec: ModelSpec) -> Floats | None:
+    """For the rows of a formula: the estimates over their standard errors; None if it declines."""
+    smooths = terms.smooths
+    if not (
+        len(rows) <= MOST_ROWS
+        and 0 < rows.x.shape[1] <= MOST_COLUMNS
+        and terms.intercept
+        and not (terms.coded or terms.absorbed or smooths[1:])
+        and all(term.by is None and _is_plain_spline(term.options) for term in smooths)
+        and rows.weights is rows.offset is rows.sampling is rows.layout.time is None
+        and _follows(spec)
+    ):
+        return None
+    t, n_knots = (
+        (rows.covariates[smooths[0].covariate], smooths[0].options.knots) if smooths else (None, 0)
+    )
+    compiled = SmallDesign(rows.x, rows.layout.cluster_of_row(), t, n_knots, SmoothOptions.degree)
+    return _solved(compiled, rows.response, spec) if compiled.is_usable else None
+
+
 class Shortcut(NamedTuple):
     """Copies of the arguments of a `Design`, and their compiled form."""
 
@@ -78,9 +128,7 @@ class Shortcut(NamedTuple):
             request = request_of(smooths[0])
             n_knots = request.options.knots
             if not (
-                type(n_knots) is int
-                and n_knots <= MOST_KNOTS
-                and request.options == SmoothOptions(knots=n_knots)
+                _is_plain_spline(request.options)
                 and request.by is request.name is None
                 and _is_plain(request.x, 1, n_rows, "f")
             ):
@@ -101,25 +149,8 @@ class Shortcut(NamedTuple):
 
     def fit(self, y: Any, spec: ModelSpec) -> tuple[Floats, Floats] | None:
         """A copy of y, and the estimates over their standard errors; None if it declines."""
-        family = spec.family
-        covariance = spec.covariance
-        settings = spec.settings
-        exchangeable = covariance.has_sums_by_size
-        if not (
-            spec.sets_only(KNOWN_OPTIONS)
-            and (exchangeable or type(covariance) is IndependentCovariance)
-            and family.codes[:2] in FAMILIES
-            and _is_plain(y, 1, len(self.x))
-        ):
+        if not (_follows(spec) and _is_plain(y, 1, len(self.x))):
             return None
         y = y.astype(float)
-        table = self.compiled.fit(
-            y,
-            family.codes,
-            family.response_limits,
-            exchangeable,
-            settings.tol,
-            settings.max_iter,
-            settings.ddof,
-        )
+        table = _solved(self.compiled, y, spec)
         return None if table is None else (y, table)
