@@ -5,9 +5,11 @@
 
 #ifdef _MSC_VER
 #define INLINE static __forceinline
+#define UNROLLED
 #define restrict __restrict
 #else
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
 #endif
 
 /* Every 64-bit ARM processor has NEON, so there it is the baseline. */
@@ -673,7 +675,9 @@ INLINE void add_to(double *sums, int k, pack a, pack b) {
     put_pack(sums, k, madd_pack(a, b, pack_at(sums, k)));
 }
 
-static void filter(const sg_steps *rows, const double *theta, sg_filter *restrict filter) {
+/* Without a level, its terms and the derivatives in its variance are left out. */
+INLINE void filter_steps(int has_level, const sg_steps *rows, const double *theta,
+                         sg_filter *restrict filter) {
     /* The variances of the level and the state, their covariance, and their means. Each is followed
      * by its four derivatives. */
     enum { LEVEL = 0, STATE = 5, BOTH = 10, LEVEL_MEAN = 15, STATE_MEAN = 20 };
@@ -700,6 +704,7 @@ static void filter(const sg_steps *rows, const double *theta, sg_filter *restric
         both[4] = madd_pack(d_phi, pack_at(x, BOTH), both[4]);
         state_mean[4] = madd_pack(d_phi, pack_at(x, STATE_MEAN), state_mean[4]);
 
+        for (int k = 0; k < 5 && !has_level; k++) level[k] = both[k] = level_mean[k] = pack_of(0);
         pack a = sum_pack(level[0], both[0]), b = sum_pack(both[0], state[0]);
         pack variance = sum_pack(sum_pack(a, b), pack_of(theta[0]));
         pack inverse = over_pack(live, variance), to_level = mul_pack(a, inverse);
@@ -709,7 +714,8 @@ static void filter(const sg_steps *rows, const double *theta, sg_filter *restric
         product = mul_pack(product, madd_pack(live, variance, less_pack(one, live)));
         least = lesser_pack(least, variance);
         add_to(sums, 0, v, u);
-        for (int k = 1, pair = 9; k < 5; k++) {
+        UNROLLED for (int k = 1; k < 5; k++) {
+            if (k == 2 && !has_level) continue;
             pack d_a = sum_pack(level[k], both[k]), d_b = sum_pack(both[k], state[k]);
             pack d_variance = k == 1 ? sum_pack(one, sum_pack(d_a, d_b)) : sum_pack(d_a, d_b);
             pack share = relative[k - 1] = mul_pack(d_variance, inverse);
@@ -718,25 +724,34 @@ static void filter(const sg_steps *rows, const double *theta, sg_filter *restric
             pack d_to_state = less_pack(mul_pack(inverse, d_b), mul_pack(to_state, share));
             add_to(sums, k, one, share);
             add_to(sums, 4 + k, mul_pack(minus, u), madd_pack(u, d_variance, sum_pack(moved, moved)));
-            for (int i = 0; i < k; i++, pair++) {
+            UNROLLED for (int i = 0; i < k; i++) {
+                int pair = 9 + k * (k - 1) / 2 + i;
+                if (i == 1 && !has_level) continue;
                 add_to(sums, pair, share, relative[i]);
                 add_to(sums, pair + 10, mul_pack(moved, inverse), d_mean[i]);
             }
-            put_pack(x, LEVEL_MEAN + k,
-                     madd_pack(v, d_to_level, less_pack(level_mean[k], mul_pack(to_level, moved))));
             put_pack(x, STATE_MEAN + k,
                      madd_pack(v, d_to_state, less_pack(state_mean[k], mul_pack(to_state, moved))));
+            put_pack(x, STATE + k, less_pack(state[k], madd_pack(b, d_to_state, mul_pack(to_state, d_b))));
+            if (!has_level) continue;
+            put_pack(x, LEVEL_MEAN + k,
+                     madd_pack(v, d_to_level, less_pack(level_mean[k], mul_pack(to_level, moved))));
             put_pack(x, LEVEL + k, less_pack(level[k], madd_pack(a, d_to_level, mul_pack(to_level, d_a))));
             put_pack(x, BOTH + k, less_pack(both[k], madd_pack(b, d_to_level, mul_pack(to_level, d_b))));
-            put_pack(x, STATE + k, less_pack(state[k], madd_pack(b, d_to_state, mul_pack(to_state, d_b))));
         }
-        put_pack(x, LEVEL_MEAN, madd_pack(to_level, v, level_mean[0]));
         put_pack(x, STATE_MEAN, madd_pack(to_state, v, state_mean[0]));
+        put_pack(x, STATE, less_pack(state[0], mul_pack(to_state, b)));
+        if (!has_level) continue;
+        put_pack(x, LEVEL_MEAN, madd_pack(to_level, v, level_mean[0]));
         put_pack(x, LEVEL, less_pack(level[0], mul_pack(to_level, a)));
         put_pack(x, BOTH, less_pack(both[0], mul_pack(to_level, b)));
-        put_pack(x, STATE, less_pack(state[0], mul_pack(to_state, b)));
     }
     put_pack(filter->product, 0, product), put_pack(filter->least, 0, least);
+}
+
+static void filter(int has_level, const sg_steps *rows, const double *theta, sg_filter *filter) {
+    if (has_level) filter_steps(1, rows, theta, filter);
+    else filter_steps(0, rows, theta, filter);
 }
 
 INLINE pack dot_pack(int64_t n, const double *a, const double *b) {

@@ -111,8 +111,9 @@ typedef struct {
     /* x = exp(x), to about one unit in the last place; arguments below -708 count as -708. */
     void (*exp)(int64_t n, double *x);
     /* The Kalman filter of whiten.pyx on a stream of residuals in each lane, with its derivatives
-     * in theta = (noise, intercept, serial, decay). It takes SG_STEPS rows. */
-    void (*filter)(const sg_steps *rows, const double *theta, sg_filter *filter);
+     * in theta = (noise, intercept, serial, decay). It takes SG_STEPS rows. Unless it `has_level`,
+     * the intercept is 0 and has no derivatives. */
+    void (*filter)(int has_level, const sg_steps *rows, const double *theta, sg_filter *filter);
     /* Whitens each run by that filter's four `gains`, which are `step` apart. */
     void (*kalman_runs)(int64_t n, const int64_t *starts, const double *gains, int64_t step,
                         double *a, int64_t ld);

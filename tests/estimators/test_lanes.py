@@ -123,3 +123,22 @@ def test_a_column_has_the_same_bits_beside_any_neighbours(family, smooth, cov):
     assert np.array_equal(mixed.bse[kept], whole.bse[::-1][kept])
     assert (mixed.status[[1, 4, 6]] == 0).tolist() == [True, False, False]
     assert np.array_equal(design.fit_many(responses[:, 11:12], **options).bse[0], whole.bse[11])
+
+
+@pytest.mark.parametrize("has_offset", [False, True])
+@pytest.mark.parametrize("is_collinear", [False, True])
+def test_clusters_of_one_size_share_a_basis(has_offset, is_collinear, monkeypatch):
+    rng = np.random.default_rng(5)
+    ids, t, x = np.arange(320) // 4, rng.random(320), rng.normal(size=(320, 2))
+    # What the curve leaves of this column has the same spread either way.
+    x[:, 1] += (1e3 if is_collinear else 1) * (t - t.mean())
+    responses = rng.normal(size=(80, 11))[ids] * np.linspace(0, 3, 11) + rng.normal(size=(320, 11))
+    offset = 100 + t if has_offset else None
+    design = sg.Design(x, ids, [sg.Smooth(t, knots=4)], offset=offset)
+    made, original = [], CompiledBatch._fits
+    monkeypatch.setattr(
+        CompiledBatch, "_fits", lambda *given: made.append(original(*given)) or made[-1]
+    )
+    check_columns(design, responses + 1e3, monkeypatch, cov="exchangeable", threads=1)
+    assert made[0].n_linear == 11
+    assert (type(made[0].linear).__name__ == "BalancedLanes") != is_collinear

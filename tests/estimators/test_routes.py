@@ -110,7 +110,8 @@ def test_the_shortcut_agrees_or_declines(seed, options):
         quick = sg.Design(data[["x"]].to_numpy(), data.id.to_numpy(), [smooth]).fit(
             data[response].to_numpy(), **options
         )
-        fit = sg.gee(f"{response} ~ x + s(t, knots=2)", data, groups="id", **options)
+        formula = f"{response} ~ x + s(t, knots=2)"
+        fit = sg.gee(formula, data, groups="id", keep_data=False, **options)
     knows = (
         options["se"] == "robust"
         and options["cov"] != "ar1"

@@ -1,14 +1,17 @@
-"""A small fit from plain arrays takes a shortcut, which must never be seen in its results."""
+"""A small, plain fit takes a shortcut, which must never be seen in its results."""
 
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import semigee as sg
+from semigee._estimators import entry
 
 
 def arrays(seed, n_clusters=40, family="gaussian"):
@@ -99,3 +102,75 @@ def test_the_rest_is_built_later_from_copies():
         values[...] = 0
     assert np.array_equal(fit.resid, expected)
     assert pickle.loads(pickle.dumps(fit)).bse.equals(fit.bse)
+
+
+def frame_of(x, ids, t, y):
+    labels = np.array(["a", "b", "c"])[np.arange(len(y)) // 2 % 3]
+    return pd.DataFrame({"u": x[:, 0], "v": x[:, 1], "id": ids, "t": t, "y": y, "g": labels})
+
+
+def from_formula(formula, data, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            found = sg.gee(formula, data, groups="id", **options)
+        except sg.SemigeeError as error:
+            found = str(error)
+    return found, [str(each.message) for each in caught]
+
+
+@pytest.mark.parametrize("trouble", spoiled("", **arrays(0)))
+@given(
+    seed=st.integers(0, 1000),
+    n_clusters=st.sampled_from([5, 12, 40, 150]),
+    family=st.sampled_from(["gaussian", "binomial", "poisson"]),
+    cov=st.sampled_from(["independence", "exchangeable"]),
+    terms=st.sampled_from(["u + v", "u * g + v + s(t, knots=3)", "u + C(g, Sum) + s(t, knots=0)"]),
+)
+def test_so_it_does_from_a_formula(trouble, seed, n_clusters, family, cov, terms):
+    data = frame_of(**spoiled(trouble, **arrays(seed, n_clusters, family)))
+    quick, said = from_formula(f"y ~ {terms}", data, family=family, cov=cov)
+    with mock.patch.object(entry, "early_table", return_value=None):
+        ordinary, expected = from_formula(f"y ~ {terms}", data, family=family, cov=cov)
+    assert said == expected
+    if isinstance(ordinary, str):
+        assert quick == ordinary
+        return
+    pd.testing.assert_frame_equal(quick.tidy(), ordinary.tidy(), rtol=1e-6, atol=1e-7)
+    assert quick.converged == ordinary.converged
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "is_taken"),
+    [
+        ("u + g + s(t, knots=3)", {"cov": "exchangeable"}, True),
+        ("u", {}, True),
+        ("0 + u", {}, False),
+        ("u + s(t)", {}, False),
+        ("u + s(t, knots=3, by=g)", {}, False),
+        ("u + offset(v)", {}, False),
+        ("u | g", {}, False),
+        ("u", {"weights": "t"}, False),
+        ("u", {"sampling_weights": "t"}, False),
+        ("u", {"crossed_groups": "g"}, False),
+        ("u", {"time": "t"}, False),
+        ("u", {"cov": "ar1"}, False),
+        ("u", {"se": "kc"}, False),
+        ("u", {"start": [0, 0]}, False),
+        ("u + s(t, knots=3)", {"variance": "smooth"}, False),
+    ],
+)
+def test_a_formula_takes_it_only_if_it_is_plain(terms, options, is_taken):
+    fit, _ = from_formula(f"y ~ {terms}", frame_of(**arrays(1, 80)), **options)
+    assert ("_model" not in vars(fit)) == is_taken
+
+
+def test_a_later_change_to_the_frame_does_not_reach_the_fit():
+    data = frame_of(**arrays(2, 80))
+    expected = sg.gee("y ~ u + g + s(t, knots=2)", data.copy(), groups="id")
+    fit = sg.gee("y ~ u + g + s(t, knots=2)", data, groups="id")
+    data.loc[:, ["u", "t", "y"]] = 0.0
+    data.loc[:, "id"] = 0
+    assert "_model" not in vars(fit)
+    assert fit.summary() == expected.summary()
+    pd.testing.assert_frame_equal(fit.influence(), expected.influence())

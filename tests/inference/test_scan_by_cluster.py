@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semigee as sg
-from tests.support import panel
+from semigee._inference.scan import ByCluster
+from tests.support import calls_of, panel
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +80,15 @@ def test_a_file_is_not_copied(data, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.isfinite(found.pvalues).all() and peak < G.nbytes / 4
+
+
+def test_a_candidate_that_a_covariate_nearly_explains_has_the_tail_of_its_rows():
+    data, rng = panel(300, 4, sizes=(4, 7)), np.random.default_rng(0)
+    calls = rng.binomial(2, 0.4, (300, 3)).astype(np.int8)
+    data["near"] = calls[data.id, 0] + 0.2 * rng.normal(size=len(data))
+    data["y"] += calls[data.id, 0] + 0.3 * calls[data.id, 1]
+    fit = sg.gee("y ~ near", data, groups="id")
+    with calls_of(ByCluster, "_by_row") as handed_over:
+        found = fit.scan(calls, groups=np.arange(300))
+    assert [given.shape[1] for _, given in handed_over] == [1]
+    assert_allclose(found.pvalues, fit.scan(calls[data.id]).pvalues, rtol=1e-8)

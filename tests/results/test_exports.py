@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import semigee as sg
+from semigee._results.report import labelled
 from semigee.sklearn import GEEClassifier, GEERegressor
 from tests.support import allowing, assert_same_fit, panel
 
@@ -166,3 +167,13 @@ def test_the_summary_prints_on_a_console_that_is_not_utf_8(fit):
         str(fit.summary()).isascii()
         and str(fit.marginal_means("arm").contrast().summary()).isascii()
     )
+
+
+@pytest.mark.parametrize("extra", [np.array([None, 1], object), np.array([1, 2], np.int32)])
+def test_a_table_is_the_frame_that_pandas_would_make(extra):
+    columns = {"name": ["a", "b"], "x": np.ones(2), "n": np.arange(2), "y": np.zeros(2), "z": extra}
+    found = labelled(columns, range(2), list(columns))
+    pd.testing.assert_frame_equal(found, pd.DataFrame(columns))
+    found.iloc[0, :2] = ["c", 5.0]
+    pd.testing.assert_frame_equal(labelled(columns, range(2), list(columns)), pd.DataFrame(columns))
+    assert columns["x"][0] == 1

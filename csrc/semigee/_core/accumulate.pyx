@@ -46,7 +46,9 @@ cdef double sum_of_squares(int64_t n, const double* x) noexcept nogil:
 
 cdef inline const Matrix* layout_of(Tile tile) noexcept nogil:
     """The matrix whose columns the tile's `scores` have."""
-    return &tile.model.matrix if tile.banded == NULL else tile.banded
+    if tile.banded == NULL:
+        return &tile.model.matrix
+    return tile.banded
 
 
 cdef inline void add_to_last_column(Tile tile, int64_t n, const double* weights, int64_t stride,

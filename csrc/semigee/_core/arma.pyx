@@ -50,7 +50,8 @@ cdef class ArmaSearch(Objective):
         cdef int64_t a, b, i, j
         memset(sums, 0, sizeof(sums))
         memset(out, 0, 7 * sizeof(double))
-        add_filter_sums(&self.clusters, self.residuals, theta, 0, self.clusters.n_clusters, sums)
+        add_filter_sums(&self.clusters, self.residuals, theta, False, 0, self.clusters.n_clusters,
+                        sums)
         self.squares = sums[1]
         cdef double scale = self.known or sums[1] / n
         out[0] = (sums[0] + sums[1] / scale) / n + log(scale) if scale > 0 else INFINITY

@@ -131,7 +131,7 @@ cdef class ManyFits:
     cdef int64_t most_rounds
     cdef Working working
     cdef double* shifted
-    cdef LinearLanes linear
+    cdef readonly LinearLanes linear
     cdef object given
     cdef object solvers
     cdef readonly int64_t n_linear  # the responses that the linear lanes have fitted

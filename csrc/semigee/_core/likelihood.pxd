@@ -4,4 +4,4 @@ from .whiten cimport Whitening
 
 
 cdef void add_filter_sums(const Whitening* w, const double* residuals, const double* theta,
-                          int64_t first, int64_t last, double* out) noexcept nogil
+                          bint has_level, int64_t first, int64_t last, double* out) noexcept nogil

@@ -45,7 +45,7 @@ cdef bint read_steps(const Whitening* w, const double* residuals, double decay, 
 
 
 cdef void add_filter_sums(const Whitening* w, const double* residuals, const double* theta,
-                          int64_t first, int64_t last, double* out) noexcept nogil:
+                          bint has_level, int64_t first, int64_t last, double* out) noexcept nogil:
     """Over a run of clusters, with F the innovations' variances and v their values: sum(log F),
     sum(v^2 / F), two unused places, the gradients of those two sums in theta, and the two 4 x 4
     matrices sum(dF dF' / F^2) and 2 sum(dv dv' / F) of the expected information."""
@@ -58,7 +58,7 @@ cdef void add_filter_sums(const Whitening* w, const double* residuals, const dou
     memset(&found, 0, sizeof(found))
     streams.next_cluster, streams.last = first, last
     while read_steps(w, residuals, theta[3], &streams, &steps):
-        vec.filter(&steps, theta, &found)
+        vec.filter(has_level, &steps, theta, &found)
         for lane in range(LANES):
             out[0] += log(found.product[lane]) if found.least[lane] > LEAST_VARIANCE else NAN
     for a in range(29):
@@ -74,8 +74,8 @@ cdef void add_filter_sums(const Whitening* w, const double* residuals, const dou
             out[28 + 4 * a + b] += 2 * sums[pair + 10]
 
 
-def filter_sums(Whitener clusters not None, residuals not None, theta not None, int64_t first,
-                int64_t last):
+def filter_sums(Whitener clusters not None, residuals not None, theta not None, bint has_level,
+                int64_t first, int64_t last):
     """Those sums, as 11 rows of 4."""
     cdef Arena arena = Arena()
     require(0 <= first <= last <= clusters.w.n_clusters, "a run of clusters")
@@ -84,5 +84,5 @@ def filter_sums(Whitener clusters not None, residuals not None, theta not None, 
     result = np.zeros((11, 4))
     cdef double[:, ::1] out = result
     with nogil:
-        add_filter_sums(&clusters.w, r, parameters, first, last, &out[0, 0])
+        add_filter_sums(&clusters.w, r, parameters, has_level, first, last, &out[0, 0])
     return result

@@ -42,6 +42,11 @@ cdef class Problem:
             m.n_sizes = len(sizes)
             m.sizes = self.arena.index(sizes, m.n_sizes, 1 << 62, "sizes")
 
+    @property
+    def has_bands(self):
+        """Whether a pass can leave out the zeros of its curves."""
+        return has_bands(&self.model)
+
     def point(self, coefficients not None, bint wants_meat=True, bread=None,
               bint knows_information=False):
         """The point of an ordinary pass at these coefficients."""

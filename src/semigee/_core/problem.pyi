@@ -19,6 +19,8 @@ class Problem:
         sampling: Floats | None = None,
         firth: bool = False,
     ) -> None: ...
+    @property
+    def has_bands(self) -> bool: ...
     def point(
         self,
         coefficients: Floats,

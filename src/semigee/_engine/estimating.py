@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections import defaultdict
@@ -15,7 +16,7 @@ import numpy as np
 
 from semigee._base.families import MeanVariance
 from semigee._base.notes import Note
-from semigee._base.threads import TASK_OPERATIONS, fork_join, in_order, threads_for
+from semigee._base.threads import TASK_OPERATIONS, fork_join, in_order, thread_count, threads_for
 from semigee._base.types import TINY, Floats, Indices, indices
 from semigee._core.accumulate import chunk_sums, unpack
 from semigee._core.columns import Columns
@@ -32,6 +33,7 @@ from semigee.cov._interface import Covariance
 CHUNK_ROWS = 8192
 MOST_CHUNKS = 64
 CHUNK_DOUBLES = 1 << 24
+TASKS_PER_THREAD = 6
 
 
 # How weights on one side enter the moments. See problem.pxd.
@@ -159,14 +161,21 @@ def chunk_bounds(layout: Layout, basis: Basis) -> Indices:
 
 
 def sums_by_chunk(
-    problem: Problem, point: Floats, bounds: Indices, threads: int | None
+    problem: Problem, point: Floats, bounds: Indices, n_rows: int, threads: int | None
 ) -> Iterator[Floats]:
     """The sums of each chunk, in order. Only small ones are held all at once."""
-    if len(bounds) == 2:
+    count = len(bounds) - 1
+    if count == 1:
         return iter(chunk_sums(problem, point, bounds))
-    pairs = [bounds[k : k + 2] for k in range(len(bounds) - 1)]
-    mapper = fork_join if len(bounds) * len(point) ** 2 < CHUNK_DOUBLES else in_order
-    return (sums[0] for sums in mapper(partial(chunk_sums, problem, point), pairs, threads))
+    is_small = count * len(point) ** 2 < CHUNK_DOUBLES
+    # Handing a task to a thread costs a good part of a light chunk, so a task has several.
+    tasks = max(
+        TASKS_PER_THREAD * thread_count(threads), n_rows * len(point) ** 2 / TASK_OPERATIONS
+    )
+    step = max(int(count / tasks), 1) if is_small else 1
+    runs = [bounds[k : k + step + 1] for k in range(0, count, step)]
+    mapper = fork_join if is_small else in_order
+    return itertools.chain.from_iterable(mapper(partial(chunk_sums, problem, point), runs, threads))
 
 
 def local_passes(
@@ -175,7 +184,7 @@ def local_passes(
     bounds = chunk_bounds(rows.layout, basis)
     threads = threads_for(len(rows), threads)
     return lambda point: functools.reduce(
-        operator.iadd, sums_by_chunk(problem, point, bounds, threads)
+        operator.iadd, sums_by_chunk(problem, point, bounds, len(rows), threads)
     )
 
 
@@ -226,8 +235,10 @@ def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows
         and not equations.effects
         and equations.covariance.variances(rows.layout) is None
     ):
-        residuals: Floats = rows.response - equations.basis.columns(rows).times(coefficients)
-        residuals -= 0 if rows.offset is None else rows.offset
+        residuals = equations.basis.columns(rows).times(-coefficients)
+        residuals += rows.response
+        if rows.offset is not None:
+            residuals -= rows.offset
     else:
         residuals = equations.row_values(rows, coefficients).pearson.copy()
     return Rows(

@@ -45,6 +45,8 @@ from semigee._results.fit.state import deferred
 from semigee.cov._by_level import LevelCovariances
 from semigee.cov._structure import Structure
 
+NO_COLUMNS = Table({})
+
 
 @known_keywords
 def gee(
@@ -260,7 +262,7 @@ def gee(
     if early is None:
         return finish(fitted(source), keep_data)
     # Only the rows are needed from here on, and they are copies.
-    build = partial(_built, source._replace(table=Table({})), spec)
+    build = partial(_built, source._replace(table=NO_COLUMNS), spec)
     return deferred(Fit, SPLINE_TITLE, ["Intercept", *terms.names], early, build)
 
 

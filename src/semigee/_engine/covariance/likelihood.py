@@ -40,13 +40,15 @@ def _likelihood_sums(rows: Rows, covariance: Covariance) -> Floats:
     return np.add(whitener.likelihood(rows.response), [0, restored])
 
 
-def _filter_sums(rows: Rows, theta: Floats, threads: int | None) -> Floats:
+def _filter_sums(rows: Rows, theta: Floats, has_level: bool, threads: int | None) -> Floats:
     clusters = Whitener(rows.layout.starts).kalman(rows.layout.time, *theta)
     if len(rows) <= CHUNK_ROWS:
-        return filter_sums(clusters, rows.response, theta, 0, rows.layout.n_clusters)
+        return filter_sums(clusters, rows.response, theta, has_level, 0, rows.layout.n_clusters)
     runs = list(itertools.pairwise(cuts_by_work(rows.layout.starts, CHUNK_ROWS)))
     return sum(
-        fork_join(lambda run: filter_sums(clusters, rows.response, theta, *run), runs, threads),
+        fork_join(
+            lambda run: filter_sums(clusters, rows.response, theta, has_level, *run), runs, threads
+        ),
         np.zeros((11, 4)),
     )
 
@@ -76,9 +78,8 @@ class Likelihood:
         """The log determinant, and the whitened sum of squares."""
         if self.residuals.facts.n_rows <= CHUNK_ROWS or self.coordinates(covariance) is None:
             return self.residuals.total(_likelihood_sums, covariance)
-        return self.residuals.total(_filter_sums, np.array(covariance.state_space), self.threads)[
-            0, :2
-        ]
+        theta = np.array(covariance.state_space)
+        return self.residuals.total(_filter_sums, theta, theta[1] != 0, self.threads)[0, :2]
 
     def _value(self, determinant: float, squares: float, scale: float) -> float:
         return (
@@ -101,8 +102,9 @@ class Likelihood:
         share = (covariance.pinned_scale or self.unit) / self.unit
         return np.array([found[0] * share, found[1] * share, found[2] * share, found[3]])
 
-    def slope(self, theta: Floats, is_pinned: bool) -> Slope:
-        sums = self.residuals.total(_filter_sums, theta, self.threads) / self.residuals.facts.n_rows
+    def slope(self, theta: Floats, is_pinned: bool, has_level: bool = True) -> Slope:
+        sums = self.residuals.total(_filter_sums, theta, has_level, self.threads)
+        sums /= self.residuals.facts.n_rows
         determinant, squares = sums[0, :2].tolist()
         fixed = self.unit if is_pinned else self.known
         scale = fixed or squares or math.nan

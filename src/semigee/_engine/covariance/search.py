@@ -114,12 +114,15 @@ class Search:
                 rows.response, likelihood.known or 0.0, self.best
             )
 
+        is_pinned = middle.pinned_scale is not None
+        has_level = np.asarray(middle.state_space)[1] != 0
+
         def coordinates(point: Floats) -> Floats:
             return np.asarray(likelihood.coordinates(self.at(point)))
 
         def slope(point: Floats) -> Slope:
             theta = coordinates(point)
-            value, gradient, information = likelihood.slope(theta, middle.pinned_scale is not None)
+            value, gradient, information = likelihood.slope(theta, is_pinned, has_level)
             # An error in this Jacobian changes the steps, but not the point where they vanish.
             steps = np.where(point < self.upper - 1e-7, 1e-8, -1e-8)
             jacobian = np.array(

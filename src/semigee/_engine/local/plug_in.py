@@ -35,7 +35,7 @@ def _blocked_quartics(x: Floats, y: Floats, n_blocks: int) -> tuple[float, float
         quartic = np.linalg.lstsq(gram, powers @ response, 1e-12)[0]
         left = response - quartic @ powers
         squares += float(left @ left)
-        second = ([2, 6, 12] * quartic[2:]) @ gram[0, :3]
+        second = (quartic[2:] * [2, 6, 12]) @ gram[0, :3]
         product += float(24 * quartic[4] * second) / half**6
     return squares, product / len(x)
 

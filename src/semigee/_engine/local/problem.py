@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -31,6 +32,9 @@ NODES_PER_BANDWIDTH = 20
 NODE_TASK_ROWS = 20_000_000
 # (R(K) / mu_2(K)^2)^(1/5): bandwidths in these proportions smooth alike.
 CANONICAL = dict(zip(KERNELS, (1.7188, 2.0362, 1.8882, 1.3510, 0.7764)))
+
+
+Made = TypeVar("Made")
 
 
 class Window(NamedTuple):
@@ -117,6 +121,16 @@ class LocalProblem:
     def n_local(self) -> int:
         return self.by.shape[1] * (self.window.degree + 1)
 
+    def is_same_as(self, other: LocalProblem) -> bool:
+        """Whether both are the local fits of one data set under independence."""
+        arrays = ("t", "by", "y", "weights")
+        return (
+            all(getattr(self, name) is getattr(other, name) for name in arrays)
+            and (self.window, self.family.codes) == (other.window, other.family.codes)
+            and self.covariance.is_independent
+            and other.covariance.is_independent
+        )
+
     def at_bandwidth(self, bandwidth: float) -> LocalProblem:
         return replace(self, window=self.window._replace(bandwidth=bandwidth))
 
@@ -138,9 +152,17 @@ class LocalProblem:
         )
 
     @cached_property
-    def _columns(self) -> dict[str, Floats]:
-        """The last `z` of `solve`, and the same as the core takes it."""
+    def _made(self) -> dict[str, tuple[Floats, Any]]:
         return {}
+
+    def _kept(self, name: str, source: Floats, make: Callable[[], Made]) -> Made:
+        """What was last made of this very array, since iterations ask for it again and again."""
+        if name not in self._made or self._made[name][0] is not source:
+            self._made[name] = source, make()
+        return cast(Made, self._made[name][1])
+
+    def from_nodes(self, nodes: Floats) -> Interpolation:
+        return self._kept("lines", nodes, lambda: Interpolation.of(nodes, self.t))
 
     def _equations(self, known: Floats) -> LocalEquations:
         rows, t, by, y, weights, order, clusters = self._arranged
@@ -156,7 +178,7 @@ class LocalProblem:
 
     def transposed(self, known: Floats, fit: NodeFit, loads: Floats) -> Floats:
         """The derivative, in each response, of the rows' local levels times their `loads`."""
-        at_nodes = Interpolation.of(fit.nodes, self.t).transposed(loads, len(fit.nodes))
+        at_nodes = self.from_nodes(fit.nodes).transposed(loads, len(fit.nodes))
         found = np.empty((len(self.t), loads.shape[2]))
         found[self._arranged[0]] = self._equations(known).transposed(
             fit.nodes, fit.widths, fit.alpha, at_nodes
@@ -197,9 +219,7 @@ class LocalProblem:
         most = len(nodes) if count == 1 else max(NODE_TASK_ROWS // len(self.t), 8)
         parts = slices(len(nodes), min(-(-len(nodes) // count), most))
 
-        if self._columns.get("of") is not z:
-            self._columns.update(of=z, arranged=np.ascontiguousarray(z[self._arranged[0]].T))
-        columns = self._columns["arranged"]
+        columns = self._kept("z", z, lambda: np.ascontiguousarray(z[self._arranged[0]].T))
 
         idle: list[LocalEquations] = []
 

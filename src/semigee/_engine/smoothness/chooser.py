@@ -17,7 +17,7 @@ from semigee._core.linalg import inverse
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.choosing import Trace, first_best, first_bests, parabola_minimum
 from semigee._engine.diagnosis import explain_singularity, first_dependent
-from semigee._engine.estimating import Solution, Sums, count_events
+from semigee._engine.estimating import Sums, count_events
 from semigee._engine.smoothness.cross_validation import CrossValidation
 from semigee._engine.smoothness.reml import Restricted, penalty_units
 from semigee._engine.smoothness.safeguards import fewest_knots, guarded_coefficients, repetition
@@ -95,7 +95,7 @@ class Chooser:
 
     def __init__(
         self,
-        pilot: Solution,
+        working: WorkingProblem,
         basis: Basis,
         covariates: SortedCovariates,
         settings: Settings,
@@ -103,7 +103,8 @@ class Chooser:
     ) -> None:
         """No weight will exceed its entry of `heaviest`, in units of its block's information."""
         self.heaviest = heaviest
-        self.working = WorkingProblem(pilot, settings.threads)
+        self.working = working
+        pilot = working.pilot
         self.basis = basis
         self.covariates = covariates
         self.settings = settings

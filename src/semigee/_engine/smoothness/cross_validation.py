@@ -81,7 +81,7 @@ def _fold_sums(part: Folded, equations: Equations, threads: int | None) -> Float
     point = problem.point(np.zeros(width), False)
     found = np.zeros((len(part.bounds) - 1, width + 1, width + 1))
     for fold, sums in zip(
-        folds, sums_by_chunk(problem, point, bounds, threads_for(len(rows), threads))
+        folds, sums_by_chunk(problem, point, bounds, len(rows), threads_for(len(rows), threads))
     ):
         found[fold] += unpack(sums, width)[0]
     return found

@@ -54,8 +54,10 @@ def fit_splines(
     covariates = placing(covariates, spec)
     pilot = pilot_fit(data, spec, basis, covariates)
     basis = replace(basis, design_effects=design_effects(pilot))
-    heaviest = heaviest_weights(data, basis, spec.settings.threads)
-    chooser = Chooser(pilot, basis, covariates, spec.settings, heaviest)
+    threads = spec.settings.threads
+    working = WorkingProblem(pilot, threads)
+    heaviest = heaviest_weights(data, basis, threads, working)
+    chooser = Chooser(working, basis, covariates, spec.settings, heaviest)
     chosen = chooser.choose()
     is_solved = spec.family.is_linear and not (spec.covariance.is_free or basis.terms.absorbed)
     solution = fit(chosen, chooser.coefficients if is_solved else None)
@@ -65,7 +67,9 @@ def fit_splines(
     for _ in range(MOST_ROUNDS if by_reml and not spec.family.is_linear else 0):
         if not solution.converged:
             break
-        chooser = Chooser(solution, solution.basis, covariates, spec.settings, heaviest)
+        chooser = Chooser(
+            WorkingProblem(solution, threads), solution.basis, covariates, spec.settings, heaviest
+        )
         chooser.choose_penalties()
         if abs(chooser.basis.n_effective - solution.basis.n_effective) < SETTLED_EDF:
             break

@@ -21,6 +21,7 @@ from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.absorbing import project
 from semigee._engine.estimating import Equations, Solution, Sums, evaluate
 from semigee._engine.smoothness.reml import FREE, Restricted, penalty_units
+from semigee._engine.smoothness.working import WorkingProblem
 from semigee._terms.basis import Basis
 from semigee.cov._serial import INDEPENDENT
 
@@ -130,7 +131,17 @@ def _response_free(rows: Rows) -> Rows:
     return replace(rows, y=np.zeros(len(rows)), weights=None, offset=None)
 
 
-def heaviest_weights(data: Dataset, basis: Basis, threads: int | None) -> dict[str, float]:
+def _design_products(data: Dataset, basis: Basis, threads: int | None) -> Floats:
+    plain = data.derive(_response_free)
+    equations = Equations(basis, LEAST_SQUARES, INDEPENDENT)
+    if basis.terms.absorbed:
+        equations = project(plain, equations, np.zeros(basis.width), threads).equations
+    return evaluate(plain, equations, np.zeros(basis.width), threads, with_meat=False).information
+
+
+def heaviest_weights(
+    data: Dataset, basis: Basis, threads: int | None, working: WorkingProblem | None = None
+) -> dict[str, float]:
     """In units of each block's information: the weights that predict the linear columns.
 
     What a curve leaves out of the trend is credited to any column that follows its covariate
@@ -145,11 +156,10 @@ def heaviest_weights(data: Dataset, basis: Basis, threads: int | None) -> dict[s
     }
     if not (curves and basis.terms.names):
         return {}
-    plain = data.derive(_response_free)
-    equations = Equations(basis, LEAST_SQUARES, INDEPENDENT)
-    if basis.terms.absorbed:
-        equations = project(plain, equations, np.zeros(basis.width), threads).equations
-    gram = evaluate(plain, equations, np.zeros(basis.width), threads, with_meat=False).information
+    if working and working.is_unweighted:
+        gram = working.sums(basis).information
+    else:
+        gram = _design_products(data, basis, threads)
     forth, places = _written(basis)
     back = np.linalg.inv(forth)
     gram = back.T @ gram @ back

@@ -18,6 +18,7 @@ from semigee._engine.absorbing import project
 from semigee._engine.choosing import working_residuals
 from semigee._engine.estimating import Equations, Solution, Sums, evaluate
 from semigee._terms.basis import Basis
+from semigee.cov._serial import IndependentCovariance
 
 
 def working_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows:
@@ -55,11 +56,16 @@ def _weighted(working: Rows, rows: Rows, equations: Equations, coefficients: Flo
     )
 
 
+def _has_weights(rows: Rows) -> bool:
+    return rows.weights is not None
+
+
 class WorkingProblem:
     def __init__(self, pilot: Solution, threads: int | None) -> None:
         self.pilot = pilot
         self.threads = threads
         self.data = pilot.data.derive(working_rows, pilot.equations, pilot.coefficients)
+        self._last: tuple[Basis, Sums] | None = None
 
     def equations(self, basis: Basis) -> Equations:
         equations = Equations(basis, LEAST_SQUARES, self.pilot.equations.covariance)
@@ -69,8 +75,19 @@ class WorkingProblem:
         return project(self.data, equations, np.zeros(basis.width), self.threads).equations
 
     def sums(self, basis: Basis) -> Sums:
-        return evaluate(
-            self.data, self.equations(basis), np.zeros(basis.width), self.threads, with_meat=False
+        if self._last is None or self._last[0] is not basis:
+            zeros = np.zeros(basis.width)
+            self._last = (
+                basis,
+                evaluate(self.data, self.equations(basis), zeros, self.threads, False),
+            )
+        return self._last[1]
+
+    @property
+    def is_unweighted(self) -> bool:
+        """Whether its information is the plain cross-products of the columns."""
+        return type(self.pilot.equations.covariance) is IndependentCovariance and not any(
+            self.data.map(_has_weights)
         )
 
     def coefficients(self, sums: Sums, penalty: Floats | None) -> Floats:

@@ -305,11 +305,14 @@ class Profile:
         self, local: LocalProblem, rows: Rows, covariance: Covariance, start: ProfileFit | None
     ) -> ProfileFit:
         """Fisher scoring on beta, solving every local fit at each step."""
-        nodes = local.nodes_for(local.t)
         settings = self.settings
-        beta, alpha = self._start(local, nodes, start)
-        guess = NodeFit(nodes, np.full(len(nodes), local.window.bandwidth), alpha, np.empty(0))
-        to_rows = Interpolation.of(nodes, local.t)
+        if start and start.nodes and start.solution.converged and start.local.is_same_as(local):
+            local, beta, guess = start.local, start.beta, start.nodes
+        else:
+            nodes = local.nodes_for(local.t)
+            beta, alpha = self._start(local, nodes, start)
+            guess = NodeFit(nodes, np.full(len(nodes), local.window.bandwidth), alpha, np.empty(0))
+        to_rows = local.from_nodes(guess.nodes)
         unit_free = local.family.is_unit_free
 
         def advance(last: Step[ProfileFit] | None, share: float) -> Step[ProfileFit] | None:

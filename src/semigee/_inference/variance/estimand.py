@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from semigee._base.errors import UnsupportedError
+from semigee._base.threads import ONE_BLAS_THREAD
 from semigee._base.types import Floats, Indices, indices
 from semigee._inference.variance.distributions import TestResult, critical_value
 from semigee._inference.variance.types import Sampling, VarianceType
@@ -112,6 +113,7 @@ class Estimand:
     def half_width(self, variance: VarianceType, alpha: float) -> Floats:
         return critical_value(alpha, self.df(variance)) * self.se(variance)
 
+    @ONE_BLAS_THREAD
     def simultaneous_half_width(self, variance: VarianceType, alpha: float, seed: int) -> Floats:
         """From the largest deviation of simulated curves, widened for the sandwich's own error."""
         se = self.se(variance)
