@@ -9,7 +9,8 @@
 #ifdef _MSC_VER
 #define sg_prefetch(address, bytes)
 #else
-#define sg_prefetch(address, bytes) __builtin_prefetch((const void *)((uintptr_t)(address) + (bytes)))
+#define sg_prefetch(address, bytes)                                                                \
+    __builtin_prefetch((const void *)((uintptr_t)(address) + (bytes)))
 #endif
 
 /* Responses that are fitted side by side. A "pack" is this many doubles, one for each. */
@@ -157,8 +158,8 @@ typedef struct {
     void (*tail_sums)(int64_t n_clusters, const int64_t *starts, const double *added, int64_t ld,
                       const double *shifts, const double *residuals, const double *direction,
                       const double *cluster_sd, double within, double *weights, double *sums);
-    /* In each lane of n packs, scaled to lie within -1 and 1: adds to the `count` bins of that range
-     * how many each has, and their sum of squares. `out` is lanes x count x 2. */
+    /* In each lane of n packs, scaled to lie within -1 and 1: adds to the `count` bins of that
+     * range how many each has, and their sum of squares. `out` is lanes x count x 2. */
     void (*bin_packs)(int64_t n, const double *packs, int count, double *out);
     /* Local lines of smoother.pyx, at n sorted points, from a pack for each row: its weight, and
      * then that times each response. The kernel is (1 - u^2)^power. A window whose moments keep

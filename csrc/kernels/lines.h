@@ -1,0 +1,149 @@
+/* Local lines, from the power sums of a sliding window. */
+
+INLINE void add_powers(int count, double sign, double v, pack row, pack *sums) {
+    for (int k = 0; k < count; k++, sign *= v) sums[k] = madd_pack(pack_of(sign), row, sums[k]);
+}
+
+INLINE double first_lane(pack a) {
+    double lanes[WIDE];
+    store_wide(lanes, a.part[0]);
+    return lanes[0];
+}
+
+/* Turns the sums of powers of v into those of (1 - u^2)^power u^k, for k < 3 and u = v + shift. */
+INLINE void weigh_powers(int power, double shift, pack *s) {
+    const int count = 3 + 2 * power;
+    for (int j = 1; j < count; j++)
+        for (int k = count - 1; k >= j; k--) s[k] = madd_pack(pack_of(shift), s[k - 1], s[k]);
+    for (int j = 1; j <= power; j++)
+        for (int k = 0; k < count - 2 * j; k++) s[k] = less_pack(s[k], s[k + 2]);
+}
+
+/* `power` is a constant after inlining. */
+INLINE void slide_lines(int power, int64_t n, const double *at, int64_t n_rows, const double *t,
+                        const double *packs, double h, double thin, sg_window *window,
+                        double *out) {
+    const int count = 3 + 2 * power;
+    const double inverse = 1 / h;
+    double centre = window->centre, peak = window->peak;
+    int64_t low = window->low, high = window->high;
+    pack sums[7], s[7];
+    for (int k = 0; k < count; k++) sums[k] = pack_at(window->sums, k);
+    for (int64_t g = 0; g < n; g++) {
+        for (int is_fresh = !(fabs(at[g] - centre) <= h);; is_fresh = 1) {
+            if (is_fresh) {
+                while (low < n_rows && t[low] - at[g] < -h) low++;
+                for (int k = 0; k < count; k++) sums[k] = pack_of(0);
+                centre = at[g] + 0.999 * h, peak = 0, high = low;
+            }
+            for (; high < n_rows && t[high] - at[g] <= h; high++)
+                add_powers(count, 1, (t[high] - centre) * inverse, pack_at(packs, high), sums);
+            peak = first_lane(sums[0]) > peak ? first_lane(sums[0]) : peak;
+            for (; low < high && t[low] - at[g] < -h; low++)
+                add_powers(count, -1, (t[low] - centre) * inverse, pack_at(packs, low), sums);
+            if (is_fresh || first_lane(sums[0]) >= 0.01 * peak) break;
+        }
+        for (int k = 0; k < count; k++) s[k] = sums[k];
+        weigh_powers(power, (centre - at[g]) * inverse, s);
+        double m0 = first_lane(s[0]), m1 = first_lane(s[1]), m2 = first_lane(s[2]);
+        double determinant = m0 * m2 - m1 * m1, least = thin * first_lane(sums[0]);
+        double scale = m0 > least && determinant > least * m0 ? 1 / determinant : NAN;
+        put_pack(out, g,
+                 madd_pack(pack_of(m2 * scale), s[0], mul_pack(pack_of(-m1 * scale), s[1])));
+    }
+    for (int k = 0; k < count; k++) put_pack(window->sums, k, sums[k]);
+    window->centre = centre, window->peak = peak, window->low = low, window->high = high;
+}
+
+static void local_lines(int64_t n, const double *at, int64_t n_rows, const double *t,
+                        const double *packs, double bandwidth, int power, double thin,
+                        sg_window *window, double *out) {
+    if (power == 0) slide_lines(0, n, at, n_rows, t, packs, bandwidth, thin, window, out);
+    if (power == 1) slide_lines(1, n, at, n_rows, t, packs, bandwidth, thin, window, out);
+    if (power == 2) slide_lines(2, n, at, n_rows, t, packs, bandwidth, thin, window, out);
+}
+
+INLINE void add_fold_row(int count, const sg_folds *rows, int64_t j, double sign, double v,
+                         double *sums) {
+    pack powers[7];
+    powers[0] = mul_pack(pack_of(sign * rows->weights[j]), pack_at(rows->trained, rows->fold[j]));
+    for (int k = 1; k < count; k++) powers[k] = mul_pack(powers[k - 1], pack_of(v));
+    for (int k = 0; k < count; k++) put_pack(sums, k, sum_pack(powers[k], pack_at(sums, k)));
+    for (int64_t c = 0; c < rows->width; c++) {
+        pack y = pack_of(rows->responses[j * rows->width + c]);
+        sums += 7 * SG_LANES;
+        for (int k = 0; k < count - 1; k++)
+            put_pack(sums, k, madd_pack(y, powers[k], pack_at(sums, k)));
+    }
+}
+
+/* Minus the line's value is a combination of the responses' power sums, the same for all of them.
+ */
+INLINE void line_weights(int power, const double *sums, double shift, double least, pack *margin,
+                         pack *weights) {
+    const int count = 3 + 2 * power;
+    double kernel[6] = {1};
+    pack s[7];
+    for (int k = 0; k < count; k++) s[k] = pack_at(sums, k);
+    weigh_powers(power, shift, s);
+    pack determinant = less_pack(mul_pack(s[0], s[2]), mul_pack(s[1], s[1]));
+    pack inverse = over_pack(pack_of(1), determinant), tilt = mul_pack(s[1], inverse);
+    pack level = less_pack(mul_pack(pack_of(shift), tilt), mul_pack(s[2], inverse));
+    *margin = lesser_pack(*margin, lesser_pack(less_pack(s[0], pack_of(least)),
+                                               madd_pack(pack_of(-least), s[0], determinant)));
+    for (int j = 0; j < power; j++)
+        for (int k = 2 * j + 2; k >= 0; k--)
+            kernel[k] = (1 - shift * shift) * kernel[k] - (k > 0 ? 2 * shift * kernel[k - 1] : 0) -
+                        (k > 1 ? kernel[k - 2] : 0);
+    for (int k = 0; k < count - 1; k++) {
+        weights[k] = mul_pack(pack_of(kernel[k]), level);
+        if (k) weights[k] = madd_pack(pack_of(kernel[k - 1]), tilt, weights[k]);
+    }
+}
+
+INLINE int slide_folds(int power, const sg_folds *given, int64_t first, int64_t n,
+                       sg_window *window, double *sums, int64_t ld, double *out) {
+    const int count = 3 + 2 * power;
+    const sg_folds rows = *given;
+    const double *t = rows.t, h = rows.bandwidth, inverse = 1 / h;
+    double centre = window->centre, peak = window->peak, size = window->sums[0];
+    double margins[SG_LANES];
+    pack margin = pack_of(1);
+    int64_t low = window->low, high = window->high;
+    for (int64_t g = first; g < first + n; g++, out += ld * SG_LANES) {
+        for (int is_fresh = !(fabs(t[g] - centre) <= h);; is_fresh = 1) {
+            if (is_fresh) {
+                while (t[low] - t[g] < -h) low++;
+                memset(sums, 0, (rows.width + 1) * 7 * SG_LANES * sizeof(double));
+                centre = t[g] + 0.999 * h, peak = size = 0, high = low;
+            }
+            for (; high < rows.n_rows && t[high] - t[g] <= h; size += rows.weights[high++])
+                add_fold_row(count, &rows, high, 1, (t[high] - centre) * inverse, sums);
+            peak = size > peak ? size : peak;
+            for (; t[low] - t[g] < -h; size -= rows.weights[low++])
+                add_fold_row(count, &rows, low, -1, (t[low] - centre) * inverse, sums);
+            if (is_fresh || size >= 0.01 * peak) break;
+        }
+        pack weights[6];
+        line_weights(power, sums, (centre - t[g]) * inverse, size * rows.thin, &margin, weights);
+        for (int64_t c = 0; c < rows.width; c++) {
+            pack left = pack_of(rows.responses[g * rows.width + c]);
+            for (int k = 0; k < count - 1; k++)
+                left = madd_pack(weights[k], pack_at(sums, 7 * (c + 1) + k), left);
+            put_pack(out, c, left);
+        }
+    }
+    window->centre = centre, window->peak = peak, window->sums[0] = size;
+    window->low = low, window->high = high;
+    put_pack(margins, 0, margin);
+    for (int lane = 0; lane < SG_LANES; lane++)
+        if (!(margins[lane] > 0)) return 1;
+    return 0;
+}
+
+static int fold_residuals(const sg_folds *rows, int64_t first, int64_t n, sg_window *window,
+                          double *sums, int64_t ld, double *out) {
+    if (rows->power == 0) return slide_folds(0, rows, first, n, window, sums, ld, out);
+    if (rows->power == 1) return slide_folds(1, rows, first, n, window, sums, ld, out);
+    return slide_folds(2, rows, first, n, window, sums, ld, out);
+}

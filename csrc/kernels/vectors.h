@@ -1,0 +1,134 @@
+/* Vectors and packs, in the instructions of this build. */
+
+#ifdef _MSC_VER
+#define INLINE static __forceinline
+#define UNROLLED
+#define restrict __restrict
+#else
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
+#endif
+
+/* Every 64-bit ARM processor has NEON, so there it is the baseline. */
+#if defined(__aarch64__) || defined(_M_ARM64)
+#define SG_USE_NEON
+#endif
+
+/* Four doubles: one AVX register, two NEON ones, or a struct that compilers map to SSE2. */
+#ifdef SG_USE_AVX2
+#include <immintrin.h>
+typedef __m256d v4;
+INLINE v4 load(const double *p) { return _mm256_loadu_pd(p); }
+INLINE void store(double *p, v4 a) { _mm256_storeu_pd(p, a); }
+INLINE v4 splat(double x) { return _mm256_set1_pd(x); }
+INLINE v4 mul(v4 a, v4 b) { return _mm256_mul_pd(a, b); }
+INLINE v4 madd(v4 a, v4 b, v4 c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE v4 over(v4 a, v4 b) { return _mm256_div_pd(a, b); }
+INLINE v4 lesser(v4 a, v4 b) { return _mm256_min_pd(a, b); }
+INLINE v4 root(v4 a) { return _mm256_sqrt_pd(a); }
+/* -1 where a >= b, and 0 elsewhere. */
+INLINE __m256i at_least(v4 a, v4 b) { return _mm256_castpd_si256(_mm256_cmp_pd(a, b, _CMP_GE_OQ)); }
+INLINE double total(v4 a) {
+    __m128d half = _mm_add_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));
+    return _mm_cvtsd_f64(_mm_add_sd(half, _mm_unpackhi_pd(half, half)));
+}
+#elif defined(SG_USE_NEON)
+#include <arm_neon.h>
+typedef struct { float64x2_t low, high; } v4;
+INLINE v4 load(const double *p) { return (v4){vld1q_f64(p), vld1q_f64(p + 2)}; }
+INLINE void store(double *p, v4 x) { vst1q_f64(p, x.low), vst1q_f64(p + 2, x.high); }
+INLINE v4 splat(double x) { return (v4){vdupq_n_f64(x), vdupq_n_f64(x)}; }
+INLINE v4 mul(v4 x, v4 y) { return (v4){vmulq_f64(x.low, y.low), vmulq_f64(x.high, y.high)}; }
+INLINE v4 madd(v4 x, v4 y, v4 z) {
+    return (v4){vfmaq_f64(z.low, x.low, y.low), vfmaq_f64(z.high, x.high, y.high)};
+}
+INLINE v4 over(v4 x, v4 y) { return (v4){vdivq_f64(x.low, y.low), vdivq_f64(x.high, y.high)}; }
+INLINE v4 lesser(v4 x, v4 y) { return (v4){vminq_f64(x.low, y.low), vminq_f64(x.high, y.high)}; }
+INLINE v4 root(v4 x) { return (v4){vsqrtq_f64(x.low), vsqrtq_f64(x.high)}; }
+INLINE double total(v4 x) { return vaddvq_f64(vaddq_f64(x.low, x.high)); }
+#else
+typedef struct { double a, b, c, d; } v4;
+INLINE v4 load(const double *p) { return (v4){p[0], p[1], p[2], p[3]}; }
+INLINE void store(double *p, v4 x) { p[0] = x.a, p[1] = x.b, p[2] = x.c, p[3] = x.d; }
+INLINE v4 splat(double x) { return (v4){x, x, x, x}; }
+INLINE v4 mul(v4 x, v4 y) { return (v4){x.a * y.a, x.b * y.b, x.c * y.c, x.d * y.d}; }
+INLINE v4 madd(v4 x, v4 y, v4 z) {
+    return (v4){x.a * y.a + z.a, x.b * y.b + z.b, x.c * y.c + z.c, x.d * y.d + z.d};
+}
+INLINE v4 over(v4 x, v4 y) { return (v4){x.a / y.a, x.b / y.b, x.c / y.c, x.d / y.d}; }
+INLINE v4 lesser(v4 x, v4 y) {
+    return (v4){x.a < y.a ? x.a : y.a, x.b < y.b ? x.b : y.b, x.c < y.c ? x.c : y.c,
+                x.d < y.d ? x.d : y.d};
+}
+INLINE v4 root(v4 x) { return (v4){sqrt(x.a), sqrt(x.b), sqrt(x.c), sqrt(x.d)}; }
+INLINE double total(v4 x) { return (x.a + x.c) + (x.b + x.d); }
+#endif
+
+/* The widest vector, of WIDE doubles. It is used only where no lane reads another, so the width
+ * changes no bit, except in `sparse_packs`, which adds in more chains when it is wider. */
+#ifdef SG_USE_AVX512
+#define WIDE 8
+typedef __m512d wide;
+#define load_wide _mm512_loadu_pd
+#define store_wide _mm512_storeu_pd
+#define splat_wide _mm512_set1_pd
+#define mul_wide _mm512_mul_pd
+#define madd_wide _mm512_fmadd_pd
+#define over_wide _mm512_div_pd
+#define lesser_wide _mm512_min_pd
+#define root_wide _mm512_sqrt_pd
+#else
+#define WIDE 4
+typedef v4 wide;
+#define load_wide load
+#define store_wide store
+#define splat_wide splat
+#define mul_wide mul
+#define madd_wide madd
+#define over_wide over
+#define lesser_wide lesser
+#define root_wide root
+#endif
+
+/* A pack in registers. */
+typedef struct { wide part[SG_LANES / WIDE]; } pack;
+#define EACH_PART for (int v = 0; v < SG_LANES / WIDE; v++)
+
+INLINE pack pack_at(const double *x, int64_t k) {
+    pack r;
+    EACH_PART r.part[v] = load_wide(x + k * SG_LANES + v * WIDE);
+    return r;
+}
+INLINE void put_pack(double *x, int64_t k, pack a) {
+    EACH_PART store_wide(x + k * SG_LANES + v * WIDE, a.part[v]);
+}
+INLINE pack pack_of(double x) {
+    pack r;
+    EACH_PART r.part[v] = splat_wide(x);
+    return r;
+}
+INLINE pack mul_pack(pack a, pack b) {
+    EACH_PART a.part[v] = mul_wide(a.part[v], b.part[v]);
+    return a;
+}
+INLINE pack madd_pack(pack a, pack b, pack c) {
+    EACH_PART c.part[v] = madd_wide(a.part[v], b.part[v], c.part[v]);
+    return c;
+}
+INLINE pack over_pack(pack a, pack b) {
+    EACH_PART a.part[v] = over_wide(a.part[v], b.part[v]);
+    return a;
+}
+
+INLINE pack lesser_pack(pack a, pack b) {
+    EACH_PART a.part[v] = lesser_wide(a.part[v], b.part[v]);
+    return a;
+}
+
+INLINE pack root_pack(pack a) {
+    EACH_PART a.part[v] = root_wide(a.part[v]);
+    return a;
+}
+
+INLINE pack sum_pack(pack a, pack b) { return madd_pack(pack_of(1), a, b); }
+INLINE pack less_pack(pack a, pack b) { return madd_pack(pack_of(-1), b, a); }
