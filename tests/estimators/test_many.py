@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 import semigee as sg
+from semigee._data.columns.table import Table
 from semigee._estimators.batch.fitting import BatchFitter
 from tests.support import allowing, calls_of, panel
 
@@ -219,6 +220,19 @@ def test_a_wide_frame_reads_as_its_columns_do(data):
     assert set(spoiled.response[spoiled.estimate.isna()]) == {"y3"}
     with pytest.raises(sg.DataError, match="several columns named 'y3'"):
         sg.gee_many("~ x", wide[[*wide, "y3"]], names, groups="id")
+
+
+def test_a_wide_frame_of_counts_is_read_in_one_step(data):
+    rng = np.random.default_rng(0)
+    types = ["int64", "uint8", "int32", "uint64", "float64"] * 3
+    columns = {f"y{k}": rng.poisson(4, len(data)).astype(each) for k, each in enumerate(types)}
+    wide = data.assign(**columns)
+    assert Table(wide).floats(list(columns)) is not None
+    found, expected = (
+        sg.gee_many("~ x", each, list(columns), groups="id", family="poisson")
+        for each in (wide, dict(wide.items()))
+    )
+    assert found.equals(expected)
 
 
 @pytest.mark.parametrize("se", ["robust", "jackknife"])

@@ -63,6 +63,7 @@ class Table:
             self.names = list(data.columns)
         self._data = data
         self._counts = Counter(self.names)
+        self._places = dict(zip(self.names, range(len(self.names))))
 
     @property
     def own_names(self) -> list[Any]:
@@ -78,21 +79,21 @@ class Table:
             if name in self._in_index:
                 values = self._data.index.get_level_values(name)
             else:
-                values = (
-                    self._by_place(self.names.index(name)) if self._by_place else self._data[name]
-                )
+                values = self._by_place(self._places[name]) if self._by_place else self._data[name]
             if isinstance(self._data, Mapping):
                 check_order(str(name), values, self.index)
             self._read[name] = as_column(str(name), values)
         return self._read[name]
 
     def floats(self, names: list[Any]) -> Floats | None:
-        """These columns in one step, if pandas has them as plain floats; else None."""
+        """These columns in one step, if pandas has them as plain numbers; else None."""
         is_frame = self.index is not None and not isinstance(self._data, Mapping)
         if not is_frame or any(self._counts[each] != 1 or each in self._in_index for each in names):
             return None
         part = self._data[names]
-        is_plain = all(isinstance(each, np.dtype) and each.kind == "f" for each in set(part.dtypes))
+        is_plain = all(
+            isinstance(each, np.dtype) and each.kind in "fiu" for each in set(part.dtypes)
+        )
         return np.array(part.to_numpy(), float, order="C") if is_plain else None
 
     def add(self, name: str, values: Any) -> str:

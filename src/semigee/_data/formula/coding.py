@@ -53,14 +53,17 @@ class Part:
         if self.matrix is not None:
             return values, np.ascontiguousarray(self.matrix, float)
         if self.is_factor:
-            return values, _indicators(len(self.names), self.dropped)
+            make = _kept_indicators if len(self.names) <= WIDEST_WRITTEN else _indicators
+            return values, make(len(self.names), self.dropped)
         return values if self.dropped is None else np.delete(values, self.dropped, axis=1), None
 
 
-@functools.lru_cache(maxsize=64)
 def _indicators(count: int, dropped: int | None) -> Floats:
     identity = np.eye(count)
     return read_only(identity if dropped is None else np.insert(identity, dropped, 0.0, axis=0))
+
+
+_kept_indicators = functools.lru_cache(maxsize=64)(_indicators)
 
 
 @dataclass(frozen=True, eq=False)
