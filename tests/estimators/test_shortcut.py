@@ -13,6 +13,13 @@ from hypothesis import strategies as st
 import semigee as sg
 from semigee._estimators import entry
 
+MODELS = {
+    "seed": st.integers(0, 1000),
+    "n_clusters": st.sampled_from([5, 12, 40, 150]),
+    "family": st.sampled_from(["gaussian", "binomial", "poisson"]),
+    "cov": st.sampled_from(["independence", "exchangeable"]),
+}
+
 
 def arrays(seed, n_clusters=40, family="gaussian"):
     rng = np.random.default_rng(seed)
@@ -27,17 +34,21 @@ def arrays(seed, n_clusters=40, family="gaussian"):
     return {"x": x, "ids": ids, "t": t, "y": y}
 
 
-def outcome(x, ids, t, y, knots, **options):
+def observed(fit):
     """The fit or the error, and the warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = sg.Design(x, ids, [] if knots is None else [sg.Smooth(t, knots)]).fit(
-                y, **options
-            )
+            found = fit()
         except sg.SemigeeError as error:
             found = str(error)
     return found, [str(each.message) for each in caught]
+
+
+def outcome(x, ids, t, y, knots, **options):
+    return observed(
+        lambda: sg.Design(x, ids, [] if knots is None else [sg.Smooth(t, knots)]).fit(y, **options)
+    )
 
 
 def spoiled(name, x, ids, t, y):
@@ -65,13 +76,7 @@ def spoiled(name, x, ids, t, y):
 
 
 @pytest.mark.parametrize("trouble", spoiled("", **arrays(0)))
-@given(
-    seed=st.integers(0, 1000),
-    n_clusters=st.sampled_from([5, 12, 40, 150]),
-    family=st.sampled_from(["gaussian", "binomial", "poisson"]),
-    cov=st.sampled_from(["independence", "exchangeable"]),
-    knots=st.sampled_from([None, 0, 3]),
-)
+@given(**MODELS, knots=st.sampled_from([None, 0, 3]))
 def test_it_gives_what_the_ordinary_route_gives(trouble, seed, n_clusters, family, cov, knots):
     data, options = (
         spoiled(trouble, **arrays(seed, n_clusters, family)),
@@ -110,21 +115,12 @@ def frame_of(x, ids, t, y):
 
 
 def from_formula(formula, data, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            found = sg.gee(formula, data, groups="id", **options)
-        except sg.SemigeeError as error:
-            found = str(error)
-    return found, [str(each.message) for each in caught]
+    return observed(lambda: sg.gee(formula, data, groups="id", **options))
 
 
 @pytest.mark.parametrize("trouble", spoiled("", **arrays(0)))
 @given(
-    seed=st.integers(0, 1000),
-    n_clusters=st.sampled_from([5, 12, 40, 150]),
-    family=st.sampled_from(["gaussian", "binomial", "poisson"]),
-    cov=st.sampled_from(["independence", "exchangeable"]),
+    **MODELS,
     terms=st.sampled_from(["u + v", "u * g + v + s(t, knots=3)", "u + C(g, Sum) + s(t, knots=0)"]),
 )
 def test_so_it_does_from_a_formula(trouble, seed, n_clusters, family, cov, terms):
