@@ -17,6 +17,7 @@
 const sg_kernels SG_TABLE = {
     .cross = cross,
     .multiply = multiply,
+    .multiply_upper = multiply_upper,
     .combine = combine,
     .dots = dots,
     .scale_rows = scale_rows,

@@ -60,6 +60,9 @@ typedef struct {
      * rows, so n is rounded up. */
     void (*multiply)(int64_t n, int64_t k, const double *a, int64_t lda, const double *b,
                      int64_t ldb, double *out);
+    /* The same for an upper triangle b, where all three are as wide. */
+    void (*multiply_upper)(int64_t n, int64_t k, const double *a, const double *b, int64_t ld,
+                           double *out);
     /* out = sum of weight[j * stride] * row j. `out` may be one of the rows. */
     void (*combine)(int64_t n, const double *weight, int64_t stride, const double *a,
                     int64_t ld, double *out);

@@ -38,13 +38,14 @@ INLINE void product_block(int fours, int adds, int64_t n, const double *a, int64
     }
 }
 
-/* Four rows of a product, from column j on. */
-INLINE void product_rows(int adds, int64_t n, const double *a, int64_t across, int64_t along,
-                         const double *b, int64_t ldb, int64_t j, double *out) {
+/* Four rows of a product, from column j on. An `upper` b has zeros below its diagonal. */
+INLINE void product_rows(int adds, int upper, int64_t rows, const double *a, int64_t across,
+                         int64_t along, const double *b, int64_t ldb, int64_t j, double *out) {
     while (j < ldb) {
         /* A last block of one four would wait on its own additions, so halve instead. */
         int64_t left = (ldb - j) / 4;
         int fours = left <= WIDEST ? left : left == WIDEST + 1 ? left / 2 : WIDEST;
+        int64_t n = upper && j + 4 * fours < rows ? j + 4 * fours : rows;
         switch (fours) {
 #if WIDEST >= 6
         case 6: product_block(6, adds, n, a, across, along, b + j, ldb, out + j); break;
@@ -66,7 +67,7 @@ static void cross(int64_t n, const double *a, int64_t lda, const double *b, int6
     for (; n > 0; n -= SWEEP) {
         int64_t rows = n < SWEEP ? n : SWEEP;
         for (int64_t i = 0; i < lda; i += 4)
-            product_rows(1, rows, a + i, 1, lda, b, ldb, upper ? i : 0, out + i * ldb);
+            product_rows(1, 0, rows, a + i, 1, lda, b, ldb, upper ? i : 0, out + i * ldb);
         a += rows * lda;
         b += rows * ldb;
     }
@@ -75,7 +76,13 @@ static void cross(int64_t n, const double *a, int64_t lda, const double *b, int6
 static void multiply(int64_t n, int64_t k, const double *a, int64_t lda, const double *b,
                      int64_t ldb, double *out) {
     for (int64_t i = 0; i < n; i += 4)
-        product_rows(0, k, a + i * lda, lda, 1, b, ldb, 0, out + i * ldb);
+        product_rows(0, 0, k, a + i * lda, lda, 1, b, ldb, 0, out + i * ldb);
+}
+
+static void multiply_upper(int64_t n, int64_t k, const double *a, const double *b, int64_t ld,
+                           double *out) {
+    for (int64_t i = 0; i < n; i += 4)
+        product_rows(0, 1, k, a + i * ld, ld, 1, b, ld, 0, out + i * ld);
 }
 
 INLINE void combine_block(int fours, int64_t n, const double *weight, int64_t stride,

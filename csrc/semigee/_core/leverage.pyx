@@ -196,10 +196,11 @@ cdef class Corrector:
     cdef int64_t decompose(self, const double* a, int64_t m, double* leverage_out) noexcept nogil:
         """Fills `z`, `along` and `inflation` for one cluster, and returns the rows of `z`."""
         cdef int64_t j, rank, n = self.width, ld = self.ld
-        cdef double free, leverage = 0
-        vec.multiply(m if m <= self.rows else 0, n, a, ld, self.root, ld, self.z)
+        cdef double free, own, leverage = 0
+        vec.multiply_upper(m if m <= self.rows else 0, n, a, self.root, ld, self.z)
         for j in range(m if m <= self.rows else 0):
-            leverage += dot(n, self.z + j * ld, self.z + j * ld)
+            vec.dots(1, self.z + j * ld, ld, self.z + j * ld, &own)
+            leverage += own
             self.along[j] = a[j * ld + n]
         self.is_diagonal = m > self.rows or not leverage < SMALL_LEVERAGE
         if not self.is_diagonal:
@@ -380,7 +381,7 @@ cdef class Corrector:
         for lane in range(count):
             a = tile.a + offset_in_tile(tile, first + lane) * ld
             m = size_of(&tile.model, first + lane)
-            vec.multiply(m if m <= size else 0, n, a, ld, self.root, ld, self.z)
+            vec.multiply_upper(m if m <= size else 0, n, a, self.root, ld, self.z)
             for j in range(m if m <= size else 0):
                 vec.dots(j + 1, self.z, ld, self.z + j * ld, row)
                 for k in range(j + 1):

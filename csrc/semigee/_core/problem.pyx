@@ -102,31 +102,33 @@ cdef class Problem:
                        (tile.last - tile.first) * ld * sizeof(double))
         return result[:, :self.model.matrix.width]
 
-    def variance_shares(self, coefficients, const double[:, ::1] loadings not None,
-                        int64_t first, int64_t last):
-        """With v = |whitened rows @ loading|^2 for these clusters: the sums of v and of v^2."""
+    def variance_shares(self, coefficients, loadings not None, mixing, int64_t first, int64_t last):
+        """With v = |whitened rows @ loadings @ any mixing|^2 by cluster: the sums of v and v^2."""
         cdef Tile tile = new_tile(&self.model)
         cdef int64_t i, j, k, n = self.model.matrix.width, ld = self.model.matrix.ld
-        cdef int64_t count = loadings.shape[1], lk = padded(count)
-        require(loadings.shape[0] == n and count > 0, "a row of loadings for each column")
+        cdef int64_t rank = loadings.shape[1], count = rank if mixing is None else mixing.shape[1]
+        cdef int64_t lr = padded(rank), lk = padded(count)
+        require(rank > 0 and count > 0, "some loadings")
         require(0 <= first <= last <= self.model.whitening.n_clusters, "a run of clusters")
         cdef int64_t most = padded(max(TILE, self.model.whitening.max_size))
-        cdef double* padded_loadings = tile.arena.doubles(n + 1, lk)
-        cdef double* shares = padded_loadings + n * lk
-        cdef double* products = tile.arena.doubles(most, lk)
+        cdef const double* spanning = padded_copy(tile.arena, loadings, n, rank)
+        cdef const double* mixed = padded_copy(tile.arena, mixing, rank, count)
+        cdef double* spanned = tile.arena.doubles(most, lr)
+        cdef double* products = spanned if mixed == NULL else tile.arena.doubles(most, lk)
+        cdef double* shares = tile.arena.doubles(lk)
         cdef double* row
         cdef double spent = 0
-        for i in range(n):
-            memcpy(padded_loadings + i * lk, &loadings[i, 0], count * sizeof(double))
         result = np.zeros((2, count))
         cdef double[:, ::1] out = result
         point = self.point(coefficients)
         tile.begin(&self.model, read_point(tile.arena, &self.model, point), first)
         with nogil:
             while tile.advance(last):
-                allow_interrupt(&spent, 0.5 * tile.n_rows * ld * lk)
+                allow_interrupt(&spent, 0.5 * tile.n_rows * lr * (ld + lk))
                 tile.whiten_all(tile.a, ld)
-                vec.multiply(tile.n_rows, n, tile.a, ld, padded_loadings, lk, products)
+                vec.multiply(tile.n_rows, n, tile.a, ld, spanning, lr, spanned)
+                if mixed != NULL:
+                    vec.multiply(tile.n_rows, rank, spanned, lr, mixed, lk, products)
                 for i in range(tile.first, tile.last):
                     for j in range(offset_in_tile(tile, i), offset_in_tile(tile, i + 1)):
                         row = products + j * lk
@@ -137,6 +139,16 @@ cdef class Problem:
                         out[1, k] += shares[k] * shares[k]
                         shares[k] = 0
         return result
+
+
+cdef double* padded_copy(Arena arena, matrix, int64_t n, int64_t width) except? NULL:
+    """NULL for None."""
+    cdef const double* given = arena.matrix(matrix, n, width, "loadings")
+    cdef double* copy = NULL if matrix is None else arena.doubles(n, padded(width))
+    cdef int64_t i
+    for i in range(0 if matrix is None else n):
+        memcpy(copy + i * padded(width), given + i * width, width * sizeof(double))
+    return copy
 
 
 cdef const Point* read_point(Arena arena, const Model* model, point) except NULL:

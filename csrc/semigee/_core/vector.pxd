@@ -34,6 +34,9 @@ cdef extern from "kernels.h" nogil:
         void (*cross)(
             int64_t, const double*, int64_t, const double*, int64_t, int, double*
         ) noexcept nogil
+        void (*multiply_upper)(
+            int64_t, int64_t, const double*, const double*, int64_t, double*
+        ) noexcept nogil
         void (*multiply)(
             int64_t, int64_t, const double*, int64_t, const double*, int64_t, double*
         ) noexcept nogil

@@ -33,5 +33,5 @@ class Problem:
         self, coefficients: Floats, first: int = 0, last: int | None = None
     ) -> Floats: ...
     def variance_shares(
-        self, coefficients: Floats, loadings: Floats, first: int, last: int
+        self, coefficients: Floats, loadings: Floats, mixing: Floats | None, first: int, last: int
     ) -> Floats: ...

@@ -33,8 +33,8 @@ from semigee._inference.margins.differences import ends_of, narrowed_ends
 from semigee._inference.margins.population import Population
 from semigee._inference.variance.estimand import Estimand
 
-# Each thread holds several arrays of a block's size, so both are kept small.
-BLOCK_CELLS = 1 << 18
+# Each thread holds several arrays of a block's size. With smaller blocks, they queue for the GIL.
+BLOCK_CELLS = 1 << 20
 MOST_THREADS = 4
 
 

@@ -9,12 +9,14 @@ import numpy as np
 import scipy
 
 from semigee._base.errors import UnsupportedError
-from semigee._base.threads import ONE_BLAS_THREAD
+from semigee._base.threads import ONE_BLAS_THREAD, slices
 from semigee._base.types import Floats, Indices, indices
 from semigee._inference.variance.distributions import TestResult, critical_value
 from semigee._inference.variance.types import Sampling, VarianceType
 
 BAND_DRAWS = 10_000
+# They are made this many values at a time.
+CACHED = 1 << 15
 # Beyond this many values, all get the smallest degrees of freedom of an evenly spaced subset.
 OWN_DF = 500
 
@@ -128,9 +130,9 @@ class Estimand:
         # Eigenvectors have arbitrary signs, which must not decide the draws.
         root *= np.sign(root @ np.sqrt(np.arange(1, len(live) + 1)))[:, None]
         draws = np.random.default_rng(seed).standard_normal((BAND_DRAWS, len(root)))
-        tail = min(
-            2 * scipy.special.ndtr(-np.quantile(np.abs(draws @ root).max(axis=1), 1 - alpha)), alpha
-        )
+        curves = (root.T @ draws[block].T for block in slices(BAND_DRAWS, CACHED // len(live)))
+        largest = np.concatenate([np.abs(each, out=each).max(axis=0) for each in curves])
+        tail = min(2 * scipy.special.ndtr(-np.quantile(largest, 1 - alpha)), alpha)
         bias, df = (
             self._pointwise_reference(variance)
             if variance.is_empirical or self.source.has_df(variance)

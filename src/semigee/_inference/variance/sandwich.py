@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, Protocol, cast
 
 import numpy as np
+import scipy
 
 from semigee._base.errors import InferenceWarning, UnsupportedError, warn
 from semigee._base.options import Settings
@@ -34,6 +35,9 @@ MANY_CLUSTERS = 2000
 # The most doubles of moments that one walk over the clusters gathers.
 WALK_DOUBLES = 1 << 22
 MOST_REFERENCES = 64
+# The terms between clusters take about one degree of freedom, and nearly all of a walk's time. One
+# is taken for them from a curve's many points, given enough clusters for each column and df.
+CURVE_POINTS, CLUSTERS_PER_COLUMN, AMPLE_DF = 64, 100, 1000
 
 
 class Refits(Protocol):
@@ -66,8 +70,24 @@ def _walk_sums(
     return np.append(total, moments) if len(rows) else cast(Any, 0)
 
 
+def _factors(loadings: Floats) -> tuple[Floats, Floats | None]:
+    """A curve's many points span few directions, and a row is then multiplied by those alone."""
+    width, count = loadings.shape
+    if CURVE_POINTS <= count <= 10 * CURVE_POINTS and np.isfinite(loadings).all():
+        sizes = np.linalg.norm(loadings, axis=0) + TINY
+        span, triangle, _ = scipy.linalg.qr(loadings / sizes, mode="economic", pivoting=True)
+        span = np.ascontiguousarray(span[:, np.abs(triangle.diagonal()) > 1e-13])
+        if 0 < span.shape[1] * (width + count) < width * count:
+            return span, span.T @ loadings
+    return loadings, None
+
+
 def _variance_shares(
-    rows: Rows, equations: Equations, coefficients: Floats, loadings: Floats, threads: int | None
+    rows: Rows,
+    equations: Equations,
+    coefficients: Floats,
+    factors: tuple[Floats, Floats | None],
+    threads: int | None,
 ) -> Floats:
     if equations.weighting:
         # A weight multiplies a row's score, so its square multiplies the row's variance.
@@ -76,7 +96,7 @@ def _variance_shares(
     problem = equations.problem(rows)
     runs = list(itertools.pairwise(chunk_bounds(rows.layout, equations.basis).tolist()))
     parts = fork_join(
-        lambda run: problem.variance_shares(coefficients, loadings, *run),
+        lambda run: problem.variance_shares(coefficients, *factors, *run),
         runs,
         threads_for(len(rows), threads),
     )
@@ -259,12 +279,13 @@ class Sandwich(Sampling):
 
     def _variance_shares(self, contrasts: Floats) -> Floats:
         solution = self.solution
-        loadings = np.ascontiguousarray(self.bread @ contrasts.T)
+        with blas_for(len(self.bread), solution.data.facts.n_rows):
+            factors = _factors(np.ascontiguousarray(self.bread @ contrasts.T))
         return solution.data.total(
             _variance_shares,
             solution.equations,
             solution.coefficients,
-            loadings,
+            factors,
             self.settings.threads,
         )
 
@@ -313,6 +334,15 @@ class Sandwich(Sampling):
 
     def _walked_references(self, scaled: Floats, blocks: Indices, power: float) -> Floats:
         width = self.solution.basis.width
+        if (
+            power == 0.5
+            and len(scaled) == len(blocks) - 1 >= CURVE_POINTS
+            and self.n_clusters >= max(CLUSTERS_PER_COLUMN * width, AMPLE_DF)
+        ):
+            # At this power, each cluster's term is unbiased for its share of the variance.
+            df = self.effective_clusters(scaled) - 1
+            if df.min() >= AMPLE_DF:
+                return np.array([np.ones(len(df)), df])
         parts = []
         step = max(WALK_DOUBLES // (int(np.diff(blocks).max()) * (width + 4)) ** 2, 1)
         for first in range(0, len(blocks) - 1, step):
