@@ -68,8 +68,8 @@ shared_source = custom_target(
 py.extension_module('_shared', shared_source, install: true, subdir: 'semigee/_core')
 
 foreach name : [
-  'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'bands', 'batch', 'blocks', 'categories',
-  'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
+  'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'autoregression', 'bands', 'batch', 'blocks',
+  'categories', 'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
   'interpolation', 'kernel', 'lanes', 'layout', 'leverage', 'likelihood', 'linalg', 'linear',
   'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small',
   'smoother', 'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector',

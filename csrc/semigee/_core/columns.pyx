@@ -139,24 +139,25 @@ cdef class Columns:
                 write_rows(&self.matrix, first, last - first, &out[0, 0])
         return result[:, :self.matrix.width]
 
-    def times(self, coefficients not None):
-        """The model matrix times a vector."""
+    def times(self, coefficients not None, int64_t first=0, last=None):
+        """The model matrix times a vector: for all the rows, or for a range of them."""
         cdef const Matrix* m = &self.matrix
         cdef Arena arena = Arena()
         cdef double* a = arena.doubles(BLOCK + 1, m.ld)
-        cdef int64_t n, first = 0
+        cdef int64_t n, row = first, stop = m.n_rows if last is None else last
         cdef const double* given = arena.vector(coefficients, m.width, "coefficients")
         cdef Matrix rest = uncoded(m)
+        require(0 <= first <= stop <= m.n_rows, "a range of rows")
         gather_uncoded(m, given, a)
-        result = np.empty(m.n_rows)
+        result = np.empty(stop - first)
         cdef double[::1] out = result
         with nogil:
-            while first < m.n_rows:
-                n = min(BLOCK, m.n_rows - first)
-                write_rows(&rest, first, n, a + m.ld)
-                vec.dots(n, a + m.ld, rest.ld, a, &out[first])
-                add_coded(m, given, first, n, &out[first])
-                first += n
+            while row < stop:
+                n = min(BLOCK, stop - row)
+                write_rows(&rest, row, n, a + m.ld)
+                vec.dots(n, a + m.ld, rest.ld, a, &out[row - first])
+                add_coded(m, given, row, n, &out[row - first])
+                row += n
         return result
 
 

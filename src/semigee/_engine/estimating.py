@@ -227,7 +227,18 @@ def evaluate(
     return sums if information is None else sums._replace(information=information)
 
 
-def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows:
+def predictor(rows: Rows, basis: Basis, coefficients: Floats, threads: int | None) -> Floats:
+    """The linear predictor, without any offset."""
+    columns, starts = basis.columns(rows), rows.layout.starts
+    parts = rows.layout.by_run(
+        lambda first, last: columns.times(coefficients, starts[first], starts[last]), threads
+    )
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def pearson_rows(
+    rows: Rows, equations: Equations, coefficients: Floats, threads: int | None = 1
+) -> Rows:
     """The clusters alone, with their Pearson residuals as the response."""
     if (
         equations.family.is_linear
@@ -235,7 +246,7 @@ def pearson_rows(rows: Rows, equations: Equations, coefficients: Floats) -> Rows
         and not equations.effects
         and equations.covariance.variances(rows.layout) is None
     ):
-        residuals = equations.basis.columns(rows).times(-coefficients)
+        residuals = predictor(rows, equations.basis, -coefficients, threads)
         residuals += rows.response
         if rows.offset is not None:
             residuals -= rows.offset

@@ -165,7 +165,7 @@ def fit_basis(
         found = estimator(source)
         previous = last.state.fit if last else first
         if takes_one_step:
-            fit = _stepped(previous, found.covariance, settings)
+            fit = stepped(previous, data, previous.equations.under(found.covariance), settings)
         else:
             fit = given(found.covariance, previous.point)
         # REML restores what the coefficients take from the residuals, in units of this scale.
@@ -197,11 +197,17 @@ def fit_basis(
     return fit.ended(ending, [*found.notes, *stopped])
 
 
-def _stepped(fit: Solution, covariance: Covariance, settings: Settings) -> Solution:
-    """A linear model's coefficients under another covariance, from one pass. The rest is stale."""
-    equations = fit.equations.under(covariance)
+def stepped(
+    fit: Solution,
+    data: Dataset,
+    equations: Equations,
+    settings: Settings,
+    keeps_information: bool = False,
+) -> Solution:
+    """One scoring step on other equations, which solves linear ones. The rest of it is stale."""
     beta = fit.coefficients
-    sums = evaluate(fit.data, equations, beta, settings.threads, with_meat=False)
-    fit = replace(fit, equations=equations, information=sums.information)
+    known = fit.information if keeps_information else None
+    sums = evaluate(data, equations, beta, settings.threads, False, information=known)
+    fit = replace(fit, data=data, equations=equations, information=sums.information)
     score = sums.score if fit.penalty is None else sums.score - fit.penalty @ beta
     return replace(fit, coefficients=beta + equations.inverse(fit.penalized_information) @ score)

@@ -63,9 +63,12 @@ class FittedCholesky(Structure, implementation=CholeskyCovariance, by_name=False
 
 
 def cholesky_of(
-    layout: Layout, pairs: Floats, gamma: Floats, log_variance: Floats
+    layout: Layout, pairs: Floats, gamma: Floats, precisions: Floats, threads: int | None = 1
 ) -> CholeskyCovariance:
-    from semigee._core.cholesky import modified_whitening
+    """From each pair's covariates, their coefficients, and the innovations' precisions."""
+    from semigee._core.autoregression import Pairs
 
-    packed = modified_whitening(layout.starts, pairs, gamma, np.exp(-0.5 * log_variance))
-    return CholeskyCovariance(packed, layout.triangle_offsets()[:-1])
+    edges = layout.triangle_offsets()
+    packed, core = np.empty(edges[-1]), Pairs(layout.starts, pairs)
+    layout.by_run(lambda *run: core.whitening(gamma, precisions, packed, *run), threads)
+    return CholeskyCovariance(packed, edges[:-1])

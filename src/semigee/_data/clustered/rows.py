@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
 
 from semigee._base.errors import DataError
+from semigee._base.threads import THREADED_ROWS, fork_join
 from semigee._base.types import Array, Floats, Indices, Mask, indices
 from semigee._core.layout import gaps_within, pairs_within
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -110,6 +114,13 @@ class Layout:
             None,
             self._subgroups_at(slice(starts[0], starts[-1])),
         )
+
+    def by_run(self, function: Callable[[int, int], Result], threads: int | None) -> list[Result]:
+        """function(first, last) for runs of clusters, on threads if the rows are many."""
+        if self.n_rows < THREADED_ROWS:
+            return [function(0, self.n_clusters)]
+        cuts = cuts_by_work(self.starts, max(self.n_rows / 16, THREADED_ROWS / 2))
+        return fork_join(lambda run: function(*run), list(itertools.pairwise(cuts)), threads)
 
     def keep(self, rows: Indices) -> Layout:
         """The layout of these rows, given in increasing order."""

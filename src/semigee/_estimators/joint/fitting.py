@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ import numpy as np
 from semigee._base.errors import DataError, OptionError
 from semigee._base.families import LEAST_SQUARES, Gamma, MeanVariance
 from semigee._base.options import Settings, choice, real
+from semigee._base.threads import THREADED_ROWS, blas_for
 from semigee._base.types import Floats, Indices
-from semigee._core.cholesky import lagged_sums
+from semigee._core.autoregression import Pairs
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Layout, ranges
 from semigee._data.clustered.terms import Terms
-from semigee._engine.estimating import Solution
-from semigee._engine.fitting import ModelSpec
+from semigee._engine.estimating import Equations, Solution, pearson_rows, predictor
+from semigee._engine.fitting import ModelSpec, stepped
 from semigee._engine.outcome import Step, iterate
 from semigee._engine.smoothness.route import SplineFit, fit_splines
 from semigee._engine.solver import equations_for, solve
@@ -44,6 +46,9 @@ SQUARES_FAMILY = MeanVariance(Gamma(link="log"))
 ROUGH = 1e-3
 # A pilot only weights the choice of smoothness.
 PILOT_TOLERANCE = 1e-4
+# After a sweep that moved less than the first, one step will do. Below the second, so will the
+# information of the last.
+ONE_STEP, SAME_INFORMATION = 0.1, 1e-3
 
 
 def squares_covariance(name: Any, delta: Any, layout: Layout) -> tuple[Covariance, Layout]:
@@ -108,71 +113,11 @@ class JointProblem:
         squares = self.squares.rows().take_clusters(clusters)
         return replace(self, mean=Dataset(mean), squares=Dataset(squares), pairs=self.pairs[taken])
 
-    def _solve(
-        self,
-        data: Dataset,
-        basis: Basis,
-        model: tuple[MeanVariance, Covariance],
-        tol: float,
-        last: Solution | None,
-    ) -> Solution:
-        settings = replace(self.settings, tol=tol, max_iter=max(self.settings.max_iter, 100))
-        start = last.point if last and last.basis is basis else None
-        return solve(data, equations_for(data, basis, *model), settings, start=start)
-
-    def _sweep(self, mean: Solution, last: JointFit | None, bases: tuple[Basis, Basis]) -> JointFit:
-        """Updates the autoregression, the innovations and the mean, in turn."""
-        rows = self.mean.rows()
-        square_rows = self.squares.rows()
-        tol = max(0.1 * self.settings.tol, 0.01 * min(last.change if last else 1.0, 1.0))
-        residuals = mean.by_row().pearson.copy()
-        if not residuals.any():
-            raise DataError(
-                "The mean fits the response exactly, so there is no covariance to model."
-            )
-        sums = lagged_sums(rows.layout.starts, residuals, self.pairs)
-        weights = (
-            np.full(len(rows), 1 / mean.scale)
-            if last is None
-            else 1 / last.innovation.by_row().mean
-        )
-        lagged = Dataset(
-            replace(rows.with_columns(sums), y=residuals, weights=weights, offset=None),
-            self.mean.facts,
-        )
-        before = last.autoregressive if last else None
-        basis = (
-            before.basis
-            if before
-            else Basis(self.pair_terms, standardize(lagged, self.pair_terms, False, 1))
-        )
-        past = self._solve(lagged, basis, (LEAST_SQUARES, INDEPENDENT), tol, before)
-        gamma = basis.linear.to_user() @ past.coefficients
-
-        innovations = residuals - np.einsum("ij,j->i", sums, gamma)
-        squares = Dataset(replace(square_rows, y=innovations**2), self.squares.facts)
-        model = (SQUARES_FAMILY, self.squares_covariance)
-        innovation = self._solve(squares, bases[1], model, tol, last.innovation if last else None)
-        log_variance = bases[1].columns(square_rows).times(innovation.coefficients)
-        covariance = cholesky_of(rows.layout, self.pairs, gamma, log_variance)
-        fit = JointFit(
-            self._solve(self.mean, bases[0], (self.family, covariance), tol, mean),
-            past,
-            innovation,
-            math.inf,
-        )
-        if last and all(new.basis is old.basis for new, old in zip(fit.parts, last.parts)):
-            steps = (new.coefficients - old.coefficients for new, old in zip(fit.parts, last.parts))
-            moved = max(float(step @ new.information @ step) for step, new in zip(steps, fit.parts))
-            return replace(fit, change=math.sqrt(max(moved, 0) / len(rows)))
-        return fit
-
     def fit(self, bases: tuple[Basis, Basis], start: JointFit | None = None) -> JointFit:
         """Sweeps from the identity covariance, or from `start`, until nothing moves."""
         settings = self.settings
-        first = self._solve(
-            self.mean, bases[0], (self.family, INDEPENDENT), ROUGH, start.mean if start else None
-        )
+        sweeps, alone = _Sweeps(self, bases), Equations(bases[0], self.family, INDEPENDENT)
+        first = sweeps.solved(start and start.mean, self.mean, alone, ROUGH)
         rounding = first.rounding()
 
         def advance(last: Step[JointFit] | None, share: float) -> Step[JointFit]:
@@ -180,21 +125,18 @@ class JointProblem:
             if last is not None:
                 coefficients = last.state.mean.coefficients + (share - 1) * last.direction
                 mean = replace(last.state.mean, coefficients=coefficients)
-            fit = self._sweep(mean, last.state if last else None, bases)
+            fit = sweeps(mean, last.state if last else None)
             failure = next((part.outcome for part in fit.parts if not part.converged), None)
-            return Step(
-                fit,
-                fit.mean.coefficients - mean.coefficients,
-                fit.change,
-                rounding,
-                failure=failure,
-            )
+            direction = fit.mean.coefficients - mean.coefficients
+            return Step(fit, direction, fit.change, rounding, failure=failure)
 
-        fit, ending = iterate(advance, settings, "mean and covariance")
-        notes = [each for part in fit.parts for each in part.notes]
-        if all(part.converged for part in fit.parts):
+        with blas_for(0, self.mean.facts.n_rows):
+            fit, ending = iterate(advance, settings, "mean and covariance")
+            parts = sweeps.completed(fit)
+        notes = [each for part in parts for each in part.notes]
+        if all(part.converged for part in parts):
             notes += ending.notes(self.family, settings.max_iter)
-        mean, past, innovation = (part.ended(ending, notes) for part in fit.parts)
+        mean, past, innovation = (part.ended(ending, notes) for part in parts)
         return JointFit(replace(mean, scale=1.0), replace(past, scale=1.0), innovation, fit.change)
 
     def choose(self, bases: tuple[Basis, Basis]) -> tuple[SplineFit | None, SplineFit | None]:
@@ -220,6 +162,101 @@ class JointProblem:
     def spec_of(self, part: Solution) -> ModelSpec:
         """One of the regressions, with the other two held fixed."""
         return ModelSpec(part.posed.family, part.equations.covariance, self.settings)
+
+
+class _Sweeps:
+    """Each call updates the autoregression, the innovations and the mean, in turn.
+
+    With many Gaussian rows, a sweep near the solution takes one scoring step in each, and leaves out the
+    sandwich unless it is expected to be the last.
+    """
+
+    def __init__(self, problem: JointProblem, bases: tuple[Basis, Basis]) -> None:
+        self.problem, self.bases = problem, bases
+        self.pairs = Pairs(problem.mean.rows().layout.starts, problem.pairs)
+        self.precisions: Floats | None = None
+        self.changes = [math.inf]
+        self.takes_steps = problem.family.is_linear and problem.mean.facts.n_rows >= THREADED_ROWS
+        self.is_stale = False
+
+    def solved(
+        self, before: Solution | None, data: Dataset, equations: Equations, tol: float
+    ) -> Solution:
+        settings = self.problem.settings
+        settings = replace(settings, tol=tol, max_iter=max(settings.max_iter, 100))
+        posed = equations_for(data, equations.basis, equations.family, equations.covariance)
+        is_warm = before is not None and before.basis is equations.basis
+        return solve(data, posed, settings, start=before.coefficients if is_warm else None)
+
+    def completed(self, fit: JointFit) -> list[Solution]:
+        """The regressions, with their sandwiches."""
+        tol = self.problem.settings.tol
+        return [
+            self.solved(part, part.data, part.equations, tol) if self.is_stale else part
+            for part in fit.parts
+        ]
+
+    def _updated(self, before: Solution | None, data: Dataset, equations: Equations) -> Solution:
+        settings, change = self.problem.settings, self.changes[-1]
+        if before and self.is_stale:
+            # The information of the squares is the same at all coefficients.
+            keeps = change < SAME_INFORMATION or equations.family is SQUARES_FAMILY
+            return stepped(before, data, equations, settings, keeps)
+        tol = max(0.1 * settings.tol, 0.01 * min(change, 1.0))
+        is_last = self.takes_steps and change < ONE_STEP
+        return self.solved(before, data, equations, max(tol, settings.tol * is_last))
+
+    def __call__(self, mean: Solution, last: JointFit | None) -> JointFit:
+        problem, threads = self.problem, self.problem.settings.threads
+        rows, square_rows = problem.mean.rows(), problem.squares.rows()
+        layout, change = rows.layout, self.changes[-1]
+        rate = change / self.changes[-2] if last and math.isfinite(self.changes[-2]) else 1.0
+        self.is_stale = (
+            self.takes_steps
+            and last is not None
+            and (
+                len(self.changes) == 2
+                or (change < ONE_STEP and change * rate > problem.settings.tol)
+            )
+        )
+        residuals = pearson_rows(rows, mean.equations, mean.coefficients, threads).response
+        if not residuals.any():
+            raise DataError(
+                "The mean fits the response exactly, so there is no covariance to model."
+            )
+        sums = np.empty((len(rows), problem.pairs.shape[1]))
+        layout.by_run(partial(self.pairs.lagged_sums, residuals, sums), threads)
+        weights = np.full(len(rows), 1 / mean.scale) if last is None else self.precisions
+        lagged = Dataset(
+            replace(rows.with_columns(sums), y=residuals, weights=weights, offset=None),
+            problem.mean.facts,
+        )
+        terms = problem.pair_terms
+        basis = last.parts[1].basis if last else Basis(terms, standardize(lagged, terms, False, 1))
+        past = self._updated(
+            last and last.autoregressive, lagged, Equations(basis, LEAST_SQUARES, INDEPENDENT)
+        )
+        gamma = basis.linear.to_user() @ past.coefficients
+
+        squares = replace(square_rows, y=np.square(residuals - sums @ gamma))
+        innovation = self._updated(
+            last and last.innovation,
+            Dataset(squares, problem.squares.facts),
+            Equations(self.bases[1], SQUARES_FAMILY, problem.squares_covariance),
+        )
+        self.precisions = np.exp(
+            predictor(squares, self.bases[1], -innovation.coefficients, threads)
+        )
+        covariance = cholesky_of(layout, problem.pairs, gamma, self.precisions, threads)
+        equations = Equations(self.bases[0], problem.family, covariance)
+        parts = self._updated(mean, problem.mean, equations), past, innovation
+        change = math.inf
+        if last:
+            steps = (new.coefficients - old.coefficients for new, old in zip(parts, last.parts))
+            moved = max(float(step @ new.information @ step) for step, new in zip(steps, parts))
+            change = math.sqrt(max(moved, 0) / len(rows))
+        self.changes.append(change)
+        return JointFit(*parts, change)
 
 
 def information_criterion(fit: JointFit) -> float:

@@ -15,6 +15,7 @@ from semigee._base.errors import DataError, FormulaError, OptionError
 from semigee._base.options import whole
 from semigee._base.threads import BLOCK_ROWS, slices
 from semigee._base.types import Floats, Indices, indices
+from semigee._core.autoregression import lag_powers
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import Terms
 from semigee._data.columns.column import Column
@@ -67,8 +68,10 @@ class LagRequest:
 
     def learn(self, rows: Rows, carrier: Encoder) -> LagReader:
         """`rows` are those that `carrier` read."""
-        later, lags = _lags(rows)
-        if not lags.any():
+        layout = rows.layout
+        clock = layout.clock()
+        longest = float((clock[layout.starts[1:] - 1] - clock[layout.starts[:-1]]).max())
+        if not longest:
             raise DataError(
                 "No cluster has rows at two different times, so there is nothing to regress on "
                 "the past. Use sg.gee."
@@ -79,25 +82,29 @@ class LagRequest:
             middle = np.bincount(indices(values)).argmax() if k in carrier.levels else None
             value = np.quantile(values, 0.5, method="lower") if middle is None else middle
             typical[carrier.key(k)] = np.array([float(value)])
-        reader = LagReader(carrier, typical, float(lags.max()), self.degree or 0)
+        reader = LagReader(carrier, typical, longest, self.degree or 0)
         formula = self.formula
-        apart = np.flatnonzero(lags)
 
-        def learned(pairs: Indices) -> LagReader:
-            found = reader
-            if formula is not None:
-                columns = reader.columns(rows.covariates, later[pairs], lags[pairs])
-                found = replace(reader, encoder=learn_encoder(formula, columns))
+        def checked(found: LagReader) -> LagReader:
             limits.check(
                 "Pairs of rows times columns of the autoregression",
-                len(lags) * len(found.terms.names),
+                int(layout.sizes @ (layout.sizes - 1)) // 2 * len(found.terms.names),
                 limits.PAIR_CELLS,
                 "Use fewer terms in autoregressive=, or sg.gee with cov='arma11'.",
             )
             return found
 
+        if formula is None:
+            return checked(reader)
+        later, lags = _lags(rows)
+        apart = np.flatnonzero(lags)
+
+        def learned(pairs: Indices) -> LagReader:
+            columns = reader.columns(rows.covariates, later[pairs], lags[pairs])
+            return checked(replace(reader, encoder=learn_encoder(formula, columns)))
+
         # Learning a formula writes its columns out, so a sample of the pairs counts them first.
-        if formula is not None and len(apart) > 10 * SAMPLED_PAIRS:
+        if len(apart) > 10 * SAMPLED_PAIRS:
             with contextlib.suppress(DataError, FormulaError):
                 learned(np.random.default_rng(0).choice(apart, SAMPLED_PAIRS))
         return learned(apart)
@@ -156,6 +163,8 @@ class LagReader:
 
     def of_pairs(self, rows: Rows) -> Floats:
         """A row for each pair. Tied rows have no order, so neither is regressed on the other."""
+        if self.encoder is None:
+            return lag_powers(rows.layout.starts, rows.layout.clock(), self.degree)
         later, lags = _lags(rows)
         matrix = np.zeros((len(lags), len(self.terms.names)))
         for block in slices(len(lags), BLOCK_ROWS):

@@ -234,7 +234,7 @@ class JointModel(SplineModel):
         pairs = self.autoregressive.reader.of_pairs(parts[2])
         gamma = self.autoregressive.coefficients().value
         log_variance = self.innovation.eta(replace(parts[1], offset=None))
-        packed = cholesky_of(layout, pairs, gamma, log_variance).packed
+        packed = cholesky_of(layout, pairs, gamma, np.exp(-log_variance)).packed
         to_covariance(layout.starts, packed)
         place = layout.place_in_cluster()
         line = layout.triangle_offsets()[layout.cluster_of_row()] + place * (place + 1) // 2
