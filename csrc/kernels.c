@@ -12,7 +12,9 @@
 #include "kernels/packs.h"
 #include "kernels/scan.h"
 #include "kernels/splines.h"
+#include "kernels/tables.h"
 #include "kernels/tiles.h"
+#include "kernels/triangles.h"
 
 const sg_kernels SG_TABLE = {
     .cross = cross,
@@ -25,6 +27,7 @@ const sg_kernels SG_TABLE = {
     .exchange_runs = exchange_runs,
     .band_runs = band_runs,
     .band_dots = band_dots,
+    .band_times = band_times,
     .band_cross = band_cross,
     .bidiagonal = bidiagonal,
     .affine_rows = affine_rows,
@@ -53,4 +56,9 @@ const sg_kernels SG_TABLE = {
     .fold_residuals = fold_residuals,
     .sparse_rows = sparse_rows,
     .cluster_packs = cluster_packs,
+    .fit_tables = fit_tables,
+    .ordinal_products = ordinal_products,
+    .nominal_products = nominal_products,
+    .lower_times = lower_times,
+    .whiten_fours = whiten_fours,
 };

@@ -21,7 +21,7 @@
 /* Power sums about `centre` of the rows from `low` to `high`. A centre of NaN starts afresh. */
 typedef struct {
     double sums[7 * SG_LANES];
-    double centre, peak;
+    double centre, peak, size;
     int64_t low, high;
 } sg_window;
 
@@ -43,11 +43,11 @@ typedef struct {
     double product[SG_LANES], least[SG_LANES];
 } sg_filter;
 
-/* Sorted rows, and local lines through them under the kernel (1 - u^2)^power. Row j has `width`
- * responses, and in each lane the weight weights[j] times the pack trained[fold[j]]. */
+/* Sorted rows, and local lines through them under the kernel (1 - u^2)^power. Row j has `ld`
+ * responses, and in each fold's lane the weight weights[j] times the pack trained[fold[j]]. */
 typedef struct {
-    int64_t n_rows, width, power;
-    const double *t, *weights, *responses, *trained;
+    int64_t n_rows, n_folds, ld, power;
+    const double *t, *weights, *roots, *responses, *trained;
     const int64_t *fold;
     double bandwidth, thin;
 } sg_folds;
@@ -83,6 +83,9 @@ typedef struct {
     /* out[j] += row j of the band . v */
     void (*band_dots)(int64_t n, const double *band, const int64_t *places, const double *v,
                       double *out);
+    /* Adds to row j of `out` that of the band times b, which is as wide. */
+    void (*band_times)(int64_t n, const double *band, const int64_t *places, const double *b,
+                       int64_t ld, double *out);
     /* Adds the outer product of row j of the band and of b to the four rows, `ld` apart, from
      * out[places[j] * step + shifts[j]] on. NULL shifts are 0. */
     void (*band_cross)(int64_t n, const double *band, const int64_t *places, int64_t step,
@@ -170,18 +173,35 @@ typedef struct {
     void (*local_lines)(int64_t n, const double *at, int64_t n_rows, const double *t,
                         const double *packs, double bandwidth, int power, double thin,
                         sg_window *window, double *out);
-    /* For n rows from `first` on, `ld` packs each: the responses less their local lines. `sums` has
-     * 7 packs for the weights and for each response, and with `window` carries on from the last
-     * call. Returns whether some window was thin. */
+    /* By fold, for n rows from `first` on: the responses less their local lines, times `roots`.
+     * `sums` has 6 rows for each fold and 6 more, and with `window` carries on from the last call.
+     * Returns whether some window was thin. */
     int (*fold_residuals)(const sg_folds *rows, int64_t first, int64_t n, sg_window *window,
-                          double *sums, int64_t ld, double *out);
+                          double *sums, double *out);
     /* As `sparse_packs`, for rows of SG_STRIP doubles. */
     void (*sparse_rows)(int64_t n, const int64_t *starts, const int64_t *index,
                         const double *value, const double *in, double *out);
     /* For each of n clusters, ld packs: the sums over its rows of x[row][c] * pack in[row]. */
     void (*cluster_packs)(int64_t n, const int64_t *starts, const double *x, int64_t ld,
                           const double *in, double *out);
+    /* size x size packs: the symmetric seed, scaled proportionally until it has the two margins,
+     * which may have zeros. `work` holds 2 size packs. */
+    void (*fit_tables)(int64_t size, const double *seed, const double *first, const double *second,
+                       double *work, double *out);
+    /* Turns entry (a + 1, b + 1) of such tables into the covariance of Y > a and Z > b. */
+    void (*ordinal_products)(int64_t size, double *table);
+    /* Or into that of the scores of categories a + 1 and b + 1 against the first. */
+    void (*nominal_products)(int64_t size, const double *first, const double *second,
+                             double *table);
+    /* a = L a, for a lower triangle that is packed by rows. */
+    void (*lower_times)(int64_t n, const double *packed, double *a, int64_t ld);
+    /* Overwrites four covariances, entry by entry side by side in the rows of `sg_stepped_row`,
+     * with their inverse Cholesky factors. `least` is as in `factor_packs`. `work` holds a row. */
+    void (*whiten_fours)(int64_t n, double *a, double *work, double *least);
 } sg_kernels;
+
+/* Where row j begins in a lower triangle whose rows are filled with zeros up to a multiple of 4. */
+static inline int64_t sg_stepped_row(int64_t j) { return (j / 4 + 1) * (j / 4 * 8 + j % 4 * 4); }
 
 extern const sg_kernels sg_baseline;
 

@@ -10,13 +10,16 @@ vector_args = []
 if host_machine.cpu_family() == 'x86_64'
   if cc.get_argument_syntax() == 'msvc'
     avx2_args = ['/arch:AVX2']
+    whole_moves = []
   else
     avx2_args = ['-mavx2', '-mfma', '-ffp-contract=fast']
+    # GCC would copy a pack in halves of vectors, and the next load of it would stall.
+    whole_moves = cc.get_supported_arguments('-mmove-max=256', '-mstore-max=256')
   endif
   kernel_builds += static_library(
     'avx2',
     'kernels.c',
-    c_args: c_args + avx2_args + ['-DSG_TABLE=sg_avx2', '-DSG_USE_AVX2'],
+    c_args: c_args + avx2_args + whole_moves + ['-DSG_TABLE=sg_avx2', '-DSG_USE_AVX2'],
     pic: true,
   )
   vector_args = ['-DSG_HAS_AVX2']

@@ -63,28 +63,30 @@ static void local_lines(int64_t n, const double *at, int64_t n_rows, const doubl
     if (power == 2) slide_lines(2, n, at, n_rows, t, packs, bandwidth, thin, window, out);
 }
 
-INLINE void add_fold_row(int count, const sg_folds *rows, int64_t j, double sign, double v,
-                         double *sums) {
-    pack powers[7];
-    powers[0] = mul_pack(pack_of(sign * rows->weights[j]), pack_at(rows->trained, rows->fold[j]));
-    for (int k = 1; k < count; k++) powers[k] = mul_pack(powers[k - 1], pack_of(v));
-    for (int k = 0; k < count; k++) put_pack(sums, k, sum_pack(powers[k], pack_at(sums, k)));
-    for (int64_t c = 0; c < rows->width; c++) {
-        pack y = pack_of(rows->responses[j * rows->width + c]);
-        sums += 7 * SG_LANES;
-        for (int k = 0; k < count - 1; k++)
-            put_pack(sums, k, madd_pack(y, powers[k], pack_at(sums, k)));
+/* The responses' sums are by power and column: those of each fold's own rows, and then of all. */
+INLINE void add_fold_row(int count, int64_t ld, const sg_folds *rows, int64_t j, double sign,
+                         double v, pack *weights, double *restrict sums) {
+    double *own = sums + rows->fold[j] * 6 * ld, *all = sums + rows->n_folds * 6 * ld;
+    double power = sign * rows->weights[j];
+    pack trained = pack_at(rows->trained, rows->fold[j]);
+    UNROLLED for (int k = 0; k < count; k++, power *= v) {
+        weights[k] = madd_pack(pack_of(power), trained, weights[k]);
+        for (int64_t c = 0; c < ld && k < count - 1; c += 4) {
+            v4 y = load(rows->responses + j * ld + c);
+            store(own + k * ld + c, madd(splat(power), y, load(own + k * ld + c)));
+            store(all + k * ld + c, madd(splat(power), y, load(all + k * ld + c)));
+        }
     }
 }
 
 /* Minus the line's value is a combination of the responses' power sums, the same for all of them.
  */
-INLINE void line_weights(int power, const double *sums, double shift, double least, pack *margin,
+INLINE void line_weights(int power, const pack *sums, double shift, double least, pack *margin,
                          pack *weights) {
     const int count = 3 + 2 * power;
     double kernel[6] = {1};
     pack s[7];
-    for (int k = 0; k < count; k++) s[k] = pack_at(sums, k);
+    for (int k = 0; k < count; k++) s[k] = sums[k];
     weigh_powers(power, shift, s);
     pack determinant = less_pack(mul_pack(s[0], s[2]), mul_pack(s[1], s[1]));
     pack inverse = over_pack(pack_of(1), determinant), tilt = mul_pack(s[1], inverse);
@@ -101,39 +103,47 @@ INLINE void line_weights(int power, const double *sums, double shift, double lea
     }
 }
 
-INLINE int slide_folds(int power, const sg_folds *given, int64_t first, int64_t n,
-                       sg_window *window, double *sums, int64_t ld, double *out) {
+/* `power` is a constant after inlining, and so are the usual `ld`. */
+INLINE int slide_folds(int power, int64_t ld, const sg_folds *given, int64_t first, int64_t n,
+                       sg_window *window, double *restrict sums, double *restrict out) {
     const int count = 3 + 2 * power;
     const sg_folds rows = *given;
     const double *t = rows.t, h = rows.bandwidth, inverse = 1 / h;
-    double centre = window->centre, peak = window->peak, size = window->sums[0];
-    double margins[SG_LANES];
-    pack margin = pack_of(1);
+    const double *all = sums + rows.n_folds * 6 * ld;
+    double centre = window->centre, peak = window->peak, size = window->size;
+    double margins[SG_LANES], lines[6 * SG_LANES];
+    pack margin = pack_of(1), weights[7], line[6];
     int64_t low = window->low, high = window->high;
-    for (int64_t g = first; g < first + n; g++, out += ld * SG_LANES) {
+    for (int k = 0; k < count; k++) weights[k] = pack_at(window->sums, k);
+    for (int64_t g = first; g < first + n; g++, out += ld) {
         for (int is_fresh = !(fabs(t[g] - centre) <= h);; is_fresh = 1) {
             if (is_fresh) {
                 while (t[low] - t[g] < -h) low++;
-                memset(sums, 0, (rows.width + 1) * 7 * SG_LANES * sizeof(double));
+                memset(sums, 0, (rows.n_folds + 1) * 6 * ld * sizeof(double));
+                for (int k = 0; k < count; k++) weights[k] = pack_of(0);
                 centre = t[g] + 0.999 * h, peak = size = 0, high = low;
             }
             for (; high < rows.n_rows && t[high] - t[g] <= h; size += rows.weights[high++])
-                add_fold_row(count, &rows, high, 1, (t[high] - centre) * inverse, sums);
+                add_fold_row(count, ld, &rows, high, 1, (t[high] - centre) * inverse, weights, sums);
             peak = size > peak ? size : peak;
             for (; t[low] - t[g] < -h; size -= rows.weights[low++])
-                add_fold_row(count, &rows, low, -1, (t[low] - centre) * inverse, sums);
+                add_fold_row(count, ld, &rows, low, -1, (t[low] - centre) * inverse, weights, sums);
             if (is_fresh || size >= 0.01 * peak) break;
         }
-        pack weights[6];
-        line_weights(power, sums, (centre - t[g]) * inverse, size * rows.thin, &margin, weights);
-        for (int64_t c = 0; c < rows.width; c++) {
-            pack left = pack_of(rows.responses[g * rows.width + c]);
-            for (int k = 0; k < count - 1; k++)
-                left = madd_pack(weights[k], pack_at(sums, 7 * (c + 1) + k), left);
-            put_pack(out, c, left);
-        }
+        line_weights(power, weights, (centre - t[g]) * inverse, size * rows.thin, &margin, line);
+        for (int k = 0; k < count - 1; k++) put_pack(lines, k, line[k]);
+        for (int64_t f = 0; f < rows.n_folds; f++)
+            for (int64_t c = 0; c < ld; c += 4) {
+                v4 left = load(rows.responses + g * ld + c);
+                UNROLLED for (int k = 0; k < count - 1; k++) {
+                    v4 others = less(load(all + k * ld + c), load(sums + (f * 6 + k) * ld + c));
+                    left = madd(splat(lines[k * SG_LANES + f]), others, left);
+                }
+                store(out + f * n * ld + c, mul(splat(rows.roots[g]), left));
+            }
     }
-    window->centre = centre, window->peak = peak, window->sums[0] = size;
+    for (int k = 0; k < count; k++) put_pack(window->sums, k, weights[k]);
+    window->centre = centre, window->peak = peak, window->size = size;
     window->low = low, window->high = high;
     put_pack(margins, 0, margin);
     for (int lane = 0; lane < SG_LANES; lane++)
@@ -142,8 +152,10 @@ INLINE int slide_folds(int power, const sg_folds *given, int64_t first, int64_t 
 }
 
 static int fold_residuals(const sg_folds *rows, int64_t first, int64_t n, sg_window *window,
-                          double *sums, int64_t ld, double *out) {
-    if (rows->power == 0) return slide_folds(0, rows, first, n, window, sums, ld, out);
-    if (rows->power == 1) return slide_folds(1, rows, first, n, window, sums, ld, out);
-    return slide_folds(2, rows, first, n, window, sums, ld, out);
+                          double *sums, double *out) {
+    if (rows->power == 0) return slide_folds(0, rows->ld, rows, first, n, window, sums, out);
+    if (rows->power == 2) return slide_folds(2, rows->ld, rows, first, n, window, sums, out);
+    if (rows->ld == 4) return slide_folds(1, 4, rows, first, n, window, sums, out);
+    if (rows->ld == 8) return slide_folds(1, 8, rows, first, n, window, sums, out);
+    return slide_folds(1, rows->ld, rows, first, n, window, sums, out);
 }

@@ -81,11 +81,15 @@ INLINE void cross_pack_block(int64_t n, const double *a, const double *b, int64_
 }
 
 static void cross_packs(int64_t n, const double *a, int64_t ld, const double *weight, double *out) {
-    for (int64_t i = 0; i < ld; i += 2)
-        for (int64_t j = i / 4 * 4; j < ld; j += 4)
-            for (int lane = 0; lane < SG_LANES; lane += WIDE)
-                cross_pack_block(n, a + i * SG_LANES + lane, a + j * SG_LANES + lane, ld,
-                                 weight + lane, out + (i * ld + j) * SG_LANES + lane);
+    /* The rows of one sweep stay in the first-level cache. */
+    const int64_t sweep = ld <= 32 ? 320 / ld : n;
+    for (; n > 0; n -= sweep, a += sweep * ld * SG_LANES, weight += sweep * SG_LANES)
+        for (int64_t i = 0; i < ld; i += 2)
+            for (int64_t j = i / 4 * 4; j < ld; j += 4)
+                for (int lane = 0; lane < SG_LANES; lane += WIDE)
+                    cross_pack_block(n < sweep ? n : sweep, a + i * SG_LANES + lane,
+                                     a + j * SG_LANES + lane, ld, weight + lane,
+                                     out + (i * ld + j) * SG_LANES + lane);
 }
 
 INLINE void sum_pattern(int count, int64_t n, const int64_t *rows, const double *values, int64_t ld,

@@ -70,6 +70,17 @@ static void band_dots(int64_t n, const double *band, const int64_t *places, cons
     for (int64_t j = 0; j < n; j++) out[j] += total(mul(load(band + 4 * j), load(v + places[j])));
 }
 
+static void band_times(int64_t n, const double *band, const int64_t *places, const double *b,
+                       int64_t ld, double *restrict out) {
+    for (int64_t j = 0; j < n; j++, band += 4, out += ld)
+        for (int64_t c = 0; c < ld; c += 4) {
+            v4 sum = load(out + c);
+            for (int i = 0; i < 4; i++)
+                sum = madd(splat(band[i]), load(b + (places[j] + i) * ld + c), sum);
+            store(out + c, sum);
+        }
+}
+
 INLINE void band_block(int fours, int64_t n, const double *band, const int64_t *places,
                        int64_t step, const double *b, int64_t ldb, const int64_t *shifts,
                        double *out, int64_t ld) {

@@ -131,11 +131,21 @@ static void dots(int64_t n, const double *a, int64_t ld, const double *v, double
     for (; j < n; j++) dot_rows(1, a + j * ld, ld, v, out + j);
 }
 
+INLINE void scale_block(int fours, int64_t n, const double *factor, double *restrict a,
+                        int64_t ld) {
+    for (int64_t j = 0; j < n; j++, a += ld)
+        for (int k = 0; k < fours; k++) store(a + 4 * k, mul(splat(factor[j]), load(a + 4 * k)));
+}
+
 static void scale_rows(int64_t n, const double *factor, double *a, int64_t ld) {
-    for (int64_t j = 0; j < n; j++, a += ld) {
-        v4 f = splat(factor[j]);
-        for (int64_t c = 0; c < ld; c += 4) store(a + c, mul(f, load(a + c)));
-    }
+    for (int64_t c = 0; c < ld; c += 24) switch ((ld - c) / 4) {
+        case 1: scale_block(1, n, factor, a + c, ld); break;
+        case 2: scale_block(2, n, factor, a + c, ld); break;
+        case 3: scale_block(3, n, factor, a + c, ld); break;
+        case 4: scale_block(4, n, factor, a + c, ld); break;
+        case 5: scale_block(5, n, factor, a + c, ld); break;
+        default: scale_block(6, n, factor, a + c, ld);
+        }
 }
 
 /* Some fours of columns of every run: their weighted sums, or with `out` NULL their whitening. */
@@ -155,11 +165,14 @@ INLINE void runs_block(int fours, int64_t n, const int64_t *starts, const double
             share = (1 / sqrt(1 + (size - 1) * rho) - within) / size;
         }
         combine_block(fours, size, &share, 0, a, ld, shift);
+        wide held[6];
+        v4 rest = load(shift + (has_rest ? end : 0));
+        for (int k = 0; k < width; k++) held[k] = load_wide(shift + WIDE * k);
         for (int64_t j = 0; j < size; j++, a += ld) {
-            for (int k = 0; k < end; k += WIDE)
-                store_wide(a + k,
-                           madd_wide(splat_wide(within), load_wide(a + k), load_wide(shift + k)));
-            if (has_rest) store(a + end, madd(splat(within), load(a + end), load(shift + end)));
+            for (int k = 0; k < width; k++)
+                store_wide(a + WIDE * k,
+                           madd_wide(splat_wide(within), load_wide(a + WIDE * k), held[k]));
+            if (has_rest) store(a + end, madd(splat(within), load(a + end), rest));
         }
     }
 }
@@ -198,25 +211,36 @@ static void bidiagonal(int64_t n, const double *diagonal, const double *below, d
     }
 }
 
+/* With a `head` of 4 or 8, those columns keep their constants in registers. */
+INLINE void affine_block(int head, int64_t n, const double *x, int64_t step, int64_t width,
+                         const double *centre, const double *scale, const double *shift,
+                         double *restrict a, int64_t ld) {
+    v4 origin[2], factor[2], added[2], zero = splat(0.0);
+    for (int k = 0; k < head / 4; k++)
+        origin[k] = load(centre + 4 * k), factor[k] = load(scale + 4 * k),
+        added[k] = load(shift + 4 * k);
+    for (int64_t j = 0; j < n; j++) {
+        const double *row = x + j * step;
+        sg_prefetch(row, 4096);
+        for (int k = 0; k < head / 4; k++)
+            store(a + j * ld + 4 * k, madd(less(load(row + 4 * k), origin[k]), factor[k], added[k]));
+    }
+    for (int64_t j = 0; j < n && head < width; j++)
+        for (int64_t c = head; c < width; c += 4) {
+            if (step <= width && !(c & 4)) sg_prefetch(x + j * step + c, 4096);
+            v4 centred = less(load(x + j * step + c), load(centre + c));
+            store(a + j * ld + c, madd(centred, load(scale + c), load(shift + c)));
+        }
+    /* By columns, which no compiler turns into a call of memset for each row. */
+    for (int64_t c = width; c < ld; c += 4) {
+        UNROLLED for (int64_t j = 0; j < n; j++) store(a + j * ld + c, zero);
+    }
+}
+
 static void affine_rows(int64_t n, const double *x, int64_t step, int64_t width,
                         const double *centre, const double *scale, const double *shift, double *a,
                         int64_t ld) {
-    v4 minus = splat(-1.0), zero = splat(0.0);
-    /* The first columns keep their constants in registers. */
-    int64_t head = width >= WIDE ? WIDE : 0;
-    wide origin = splat_wide(0), factor = origin, added = origin;
-    if (head) origin = load_wide(centre), factor = load_wide(scale), added = load_wide(shift);
-    for (int64_t j = 0; j < n; j++, x += step, a += ld) {
-        int64_t c = head;
-        for (int64_t k = 0; k < step && step <= width; k += 8) sg_prefetch(x + k, 4096);
-        if (head)
-            store_wide(a,
-                       madd_wide(madd_wide(splat_wide(-1), origin, load_wide(x)), factor, added));
-        for (; c < width; c += 4) {
-            v4 centred = madd(minus, load(centre + c), load(x + c));
-            store(a + c, madd(centred, load(scale + c), load(shift + c)));
-        }
-        /* Plain zeros would be compiled into a call of memset for each row. */
-        for (; c < ld; c += 4) store(a + c, mul(zero, load(shift + c)));
-    }
+    if (width >= 8) affine_block(8, n, x, step, width, centre, scale, shift, a, ld);
+    else if (width) affine_block(4, n, x, step, width, centre, scale, shift, a, ld);
+    else affine_block(0, n, x, step, width, centre, scale, shift, a, ld);
 }

@@ -23,6 +23,7 @@ INLINE void store(double *p, v4 a) { _mm256_storeu_pd(p, a); }
 INLINE v4 splat(double x) { return _mm256_set1_pd(x); }
 INLINE v4 mul(v4 a, v4 b) { return _mm256_mul_pd(a, b); }
 INLINE v4 madd(v4 a, v4 b, v4 c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE v4 less(v4 a, v4 b) { return _mm256_sub_pd(a, b); }
 INLINE v4 over(v4 a, v4 b) { return _mm256_div_pd(a, b); }
 INLINE v4 lesser(v4 a, v4 b) { return _mm256_min_pd(a, b); }
 INLINE v4 root(v4 a) { return _mm256_sqrt_pd(a); }
@@ -42,6 +43,7 @@ INLINE v4 mul(v4 x, v4 y) { return (v4){vmulq_f64(x.low, y.low), vmulq_f64(x.hig
 INLINE v4 madd(v4 x, v4 y, v4 z) {
     return (v4){vfmaq_f64(z.low, x.low, y.low), vfmaq_f64(z.high, x.high, y.high)};
 }
+INLINE v4 less(v4 x, v4 y) { return (v4){vsubq_f64(x.low, y.low), vsubq_f64(x.high, y.high)}; }
 INLINE v4 over(v4 x, v4 y) { return (v4){vdivq_f64(x.low, y.low), vdivq_f64(x.high, y.high)}; }
 INLINE v4 lesser(v4 x, v4 y) { return (v4){vminq_f64(x.low, y.low), vminq_f64(x.high, y.high)}; }
 INLINE v4 root(v4 x) { return (v4){vsqrtq_f64(x.low), vsqrtq_f64(x.high)}; }
@@ -55,6 +57,7 @@ INLINE v4 mul(v4 x, v4 y) { return (v4){x.a * y.a, x.b * y.b, x.c * y.c, x.d * y
 INLINE v4 madd(v4 x, v4 y, v4 z) {
     return (v4){x.a * y.a + z.a, x.b * y.b + z.b, x.c * y.c + z.c, x.d * y.d + z.d};
 }
+INLINE v4 less(v4 x, v4 y) { return (v4){x.a - y.a, x.b - y.b, x.c - y.c, x.d - y.d}; }
 INLINE v4 over(v4 x, v4 y) { return (v4){x.a / y.a, x.b / y.b, x.c / y.c, x.d / y.d}; }
 INLINE v4 lesser(v4 x, v4 y) {
     return (v4){x.a < y.a ? x.a : y.a, x.b < y.b ? x.b : y.b, x.c < y.c ? x.c : y.c,

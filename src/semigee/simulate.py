@@ -16,12 +16,14 @@ from scipy import special, stats
 from semigee._base.errors import OptionError
 from semigee._base.options import choice, known_keywords, real, whole
 from semigee._base.types import Floats, Indices, Mask
-from semigee._core.cholesky import modified_whitening, to_covariance
+from semigee._core.autoregression import lag_powers
+from semigee._core.cholesky import to_covariance
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.containers import as_column
 from semigee._data.reading.reader import group
 from semigee.cov import AR1, ARMA11, Exchangeable, Structure
 from semigee.cov._dense import whitening_triangles
+from semigee.cov._modified_cholesky import cholesky_of
 from semigee.cov._structure import read_covariance
 
 __all__ = [
@@ -262,13 +264,10 @@ def leng_zhang_pan(
     n = len(columns["t"])
     x = np.column_stack([t + rng.standard_normal(n), rng.integers(0, 2, n)])
     mean = x @ _pair("beta", beta) + np.cos(np.pi * t)
-    inverse_sd = np.exp(-0.5 * (x @ _pair("lam", lam) + np.sin(np.pi * t)))
+    precisions = np.exp(-(x @ _pair("lam", lam) + np.sin(np.pi * t)))
     layout, _ = group(as_column("id", columns["id"]), t)
-    later, earlier = layout.pairs(diagonal=False)
-    pairs = np.vander(t[later] - t[earlier], 2, increasing=True)
-    whitening = modified_whitening(
-        layout.starts, pairs, np.array(_pair("gamma", gamma)), inverse_sd
-    )
+    pairs = lag_powers(layout.starts, t, 1)
+    whitening = cholesky_of(layout, pairs, np.array(_pair("gamma", gamma)), precisions).packed
     y = mean + _coloured(layout, whitening, rng)
     return pd.DataFrame(columns | {"t": t, "x1": x[:, 0], "x2": x[:, 1], "mean": mean, "y": y})
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import semigee as sg
 from semigee._engine.local import bandwidth
 from semigee._engine.local.problem import LocalProblem
-from tests.support import allowing, calls_of, panel
+from tests.support import allowing, panel
 
 
 @pytest.mark.parametrize("kernel", ["epanechnikov", "biweight", "uniform"])
@@ -35,7 +35,14 @@ def test_the_scores_are_the_same(kernel, folds, has_gap):
         (table,) = fit.cv_scores.values()
         return table.score
 
-    with calls_of(bandwidth, "fold_products") as together:
+    together = []
+
+    class Counted(bandwidth.FoldedRows):
+        def products(self, h):
+            together.append(h)
+            return super().products(h)
+
+    with mock.patch.object(bandwidth, "FoldedRows", Counted):
         found = scores()
     with mock.patch.object(LocalProblem, "has_plain_lines", False):
         assert_allclose(found, scores(), rtol=1e-9)

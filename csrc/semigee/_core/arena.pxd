@@ -12,6 +12,8 @@ cdef class Arena:
     cdef const double* vector(self, object array, int64_t size, str name) except? NULL
     cdef const double* matrix(self, object array, int64_t rows, int64_t columns,
                               str name) except? NULL
+    cdef const double* padded_matrix(self, object array, int64_t rows, int64_t columns,
+                                     str name) except? NULL
     cdef const int64_t* index(self, object array, int64_t size, int64_t limit,
                               str name) except NULL
 

@@ -2,6 +2,7 @@
 
 from libc.stdint cimport uintptr_t
 from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy
 
 
 cdef int require(bint holds, str what) except -1:
@@ -75,6 +76,18 @@ cdef class Arena:
             require(False, f"{name} of shape ({rows}, {columns})")
         self.views.append(view)
         return &view[0, 0] if rows and columns else self.doubles(1)
+
+    cdef const double* padded_matrix(self, object array, int64_t rows, int64_t columns,
+                                     str name) except? NULL:
+        """A copy of such a matrix as a tile, whose rows are filled up to a multiple of 4."""
+        cdef const double* given = self.matrix(array, rows, columns, name)
+        cdef int64_t i, ld = (columns + 3) // 4 * 4
+        if array is None:
+            return NULL
+        cdef double* copy = self.doubles(rows, ld)
+        for i in range(rows):
+            memcpy(copy + i * ld, given + i * columns, columns * sizeof(double))
+        return copy
 
     cdef const int64_t* index(self, object array, int64_t size, int64_t limit,
                               str name) except NULL:

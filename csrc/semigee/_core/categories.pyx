@@ -8,87 +8,64 @@ proportionally until it has both rows' margins.
 
 import numpy as np
 
-from libc.math cimport exp, fabs, sqrt
+from libc.math cimport exp, sqrt
 from libc.stdint cimport int64_t
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .family cimport Family, inverse_link, read_family
-from .vector cimport padded, vec
+from .vector cimport LANES, vec
 
 cdef enum:
-    MOST_SWEEPS = 2000
     BLOCK = 128
-    # Tables that are fitted side by side.
-    PAIRS = 16
 
-cdef double MARGIN_ERROR = 1e-11
 # Probabilities are kept above this, where a working residual would otherwise be infinite.
 cdef double SMALLEST = 1e-10
 SMALLEST_CHANCE = SMALLEST
 
 
 cdef struct Tables:
-    # Of up to PAIRS pairs of rows. Each array is categories x PAIRS.
-    int64_t size
+    # Of a pair of rows in each lane.
+    int64_t size, count
     const double* seed
     double* first          # the margins
     double* second
-    double* rows           # the factors of the seed's rows, and of its columns
-    double* columns
-    double* totals
     double* work
+    double* cells
 
 
 cdef Tables new_tables(Arena arena, int64_t size, double association) except *:
-    cdef double* seed = arena.doubles(padded(size), size)
-    cdef int64_t j, k, step = padded(size) * PAIRS
-    cdef double* memory = arena.doubles(5 + 2 * size, step)
+    cdef double* seed = arena.doubles(size, size)
+    cdef int64_t j, k, step = size * LANES
+    cdef double* memory = arena.doubles(4 + size, step)
     for j in range(size):
         for k in range(size):
             seed[j * size + k] = exp(-0.5 * association * (j - k) * (j - k))
-    return Tables(size, seed, memory, memory + step, memory + 2 * step, memory + 3 * step,
-                  memory + 4 * step, memory + 5 * step)
+    return Tables(size, 0, seed, memory, memory + step, memory + 2 * step, memory + 4 * step)
 
 
-cdef inline void set_margins(Tables* t, int64_t pair, const double* first,
-                             const double* second) noexcept nogil:
+cdef inline void add_pair(Tables* t, const double* first, const double* second) noexcept nogil:
     cdef int64_t j
     for j in range(t.size):
-        t.first[j * PAIRS + pair], t.second[j * PAIRS + pair] = first[j], second[j]
+        t.first[j * LANES + t.count], t.second[j * LANES + t.count] = first[j], second[j]
+    t.count += 1
 
 
-cdef inline void times_seed(const Tables* t, const double* factors) noexcept nogil:
-    vec.multiply(t.size, t.size, t.seed, t.size, factors, PAIRS, t.totals)
-
-
-cdef void fit_margins(Tables* t, int64_t count) noexcept nogil:
-    """Finds the factors of the first `count` pairs. A margin may have zeros."""
-    cdef int64_t j, n = t.size * PAIRS
-    cdef double* rows = t.rows
-    cdef double* columns = t.columns
-    cdef const double* first = t.first
-    cdef const double* second = t.second
-    cdef const double* totals = t.totals
-    for j in range(n):
-        if j % PAIRS >= count:
-            t.first[j], t.second[j] = first[j - j % PAIRS], second[j - j % PAIRS]
-        columns[j], rows[j] = second[j], 0
-    for _ in range(MOST_SWEEPS):
-        times_seed(t, columns)
-        j = 0
-        while j < n and fabs(rows[j] * totals[j] - first[j]) < MARGIN_ERROR:
-            j += 1
-        vec.divide(n, first, totals, rows)
-        if j == n:
-            return
-        times_seed(t, rows)
-        vec.divide(n, second, totals, columns)
+cdef int64_t fit_cells(Tables* t) noexcept nogil:
+    """Returns the number of pairs, and begins anew."""
+    cdef int64_t j, lane, count = t.count
+    for lane in range(count, LANES):
+        for j in range(t.size):
+            t.first[j * LANES + lane] = t.first[j * LANES]
+            t.second[j * LANES + lane] = t.second[j * LANES]
+    vec.fit_tables(t.size, t.seed, t.first, t.second, t.work, t.cells)
+    t.count = 0
+    return count
 
 
 def expected_products(const double[:, ::1] first not None, const double[:, ::1] second not None,
                       double association):
     """The mean of j k in the table that is fitted to each pair of margins."""
-    cdef int64_t i, j, k, pair, size = first.shape[1]
+    cdef int64_t i, j, pair, size = first.shape[1]
     require(first.shape[0] == second.shape[0] and second.shape[1] == size > 0, "pairs of margins")
     cdef Arena arena = Arena()
     cdef Tables t = new_tables(arena, size, association)
@@ -96,16 +73,10 @@ def expected_products(const double[:, ::1] first not None, const double[:, ::1] 
     cdef double[::1] out = result
     with nogil:
         for i in range(first.shape[0]):
-            set_margins(&t, i % PAIRS, &first[i, 0], &second[i, 0])
-            if (i + 1) % PAIRS and i + 1 < first.shape[0]:
-                continue
-            fit_margins(&t, i % PAIRS + 1)
-            for pair in range(i % PAIRS + 1):
-                for j in range(size):
-                    for k in range(size):
-                        out[i - i % PAIRS + pair] += j * k * t.seed[j * size + k] * (
-                            t.rows[j * PAIRS + pair] * t.columns[k * PAIRS + pair]
-                        )
+            add_pair(&t, &first[i, 0], &second[i, 0])
+            for pair in range(fit_cells(&t) if t.count == LANES or i + 1 == first.shape[0] else 0):
+                for j in range(size * size):
+                    out[i - i % LANES + pair] += j // size * (j % size) * t.cells[j * LANES + pair]
     return result
 
 
@@ -196,63 +167,59 @@ cdef void whiten_alone(const Row* row, double* out) noexcept nogil:
         out += j + 1
 
 
-cdef void cross_pairs(Tables* t, int64_t count, const int64_t* later, const int64_t* earlier,
-                      const double* scores, double* out) noexcept nogil:
+cdef void cross_pairs(Tables* t, bint is_ordinal, const int64_t* later, const int64_t* earlier,
+                      const double* scales, double* out) noexcept nogil:
     """Writes the blocks between these pairs of rows into the packed triangle."""
-    cdef int64_t a, b, j, pair, line, size = t.size, n = size - 1, step = padded(size) * PAIRS
-    cdef double[PAIRS] block
-    cdef double* left = t.work + n * step
-    cdef double* spare = left + n * step
-    cdef const double* own
-    cdef const double* other
-    cdef double one = 1
-    cdef int64_t[PAIRS] places
-    fit_margins(t, count)
+    cdef int64_t a, b, pair, line, n = t.size - 1, count = fit_cells(t)
+    cdef const double* cells
+    cdef const double* others
+    cdef double* own
+    cdef double scale
+    if is_ordinal:
+        vec.ordinal_products(t.size, t.cells)
+    else:
+        vec.nominal_products(t.size, t.first, t.second, t.cells)
     for pair in range(count):
-        own, other = scores + later[pair] * n * size, scores + earlier[pair] * n * size
+        others = scales + earlier[pair] * n
         for a in range(n):
-            for j in range(size):
-                left[a * step + j * PAIRS + pair] = own[a * size + j]
-                t.work[a * step + j * PAIRS + pair] = other[a * size + j]
-    for b in range(n):
-        vec.times(size * PAIRS, t.work + b * step, t.columns, spare)
-        times_seed(t, spare)
-        vec.times(size * PAIRS, t.totals, t.rows, t.work + b * step)
-    for a in range(n):
-        for pair in range(count):
             line = later[pair] * n + a
-            places[pair] = line * (line + 1) // 2 + earlier[pair] * n
-        for b in range(n):
-            vec.times(size * PAIRS, left + a * step, t.work + b * step, spare)
-            vec.combine(size, &one, 0, spare, PAIRS, block)
-            for pair in range(count):
-                out[places[pair] + b] = block[pair]
+            own, scale = out + (line * (line + 1) >> 1) + earlier[pair] * n, scales[line]
+            cells = t.cells + ((a + 1) * t.size + 1) * LANES + pair
+            for b in range(n):
+                own[b] = scale * others[b] * cells[b * LANES]
 
 
-cdef void cluster_covariance(Row first, int64_t m, Tables* tables, double* scores,
+cdef void own_block(const Row* row, int64_t first, double* scales_out, double* out) noexcept nogil:
+    """The covariance of a row's scores, from line `first` of the triangle on. An ordinal score is
+    an indicator times its scale."""
+    cdef int64_t a, b
+    cdef double below = 0
+    cdef double* own
+    for a in range(row.k):
+        scales_out[a] = 1 / row.slopes[a] if row.is_ordinal else 1
+        own, below = out + (first + a) * (first + a + 1) // 2 + first, 0
+        for b in range(a + 1):
+            below += row.chances[b]
+            if row.is_ordinal:
+                own[b] = row.above[a] * below * scales_out[a] * scales_out[b]
+            else:
+                own[b] = 1 / row.chances[0] + (1 / row.chances[a + 1] if a == b else 0)
+
+
+cdef void cluster_covariance(Row first, int64_t m, Tables* tables, double* scales,
                              double* out) noexcept nogil:
     """The lower triangle of the scores' covariance, packed by rows."""
-    cdef int64_t r, s, a, b, j, line, count = 0, n = first.k, size = n + 1
-    cdef int64_t[PAIRS] later, earlier
-    cdef double total
+    cdef int64_t r, s
+    cdef int64_t[LANES] later, earlier
     cdef Row own
     for r in range(m):
         own = row_after(first, r)
-        for a in range(n):
-            line = r * n + a
-            for j in range(size):
-                scores[line * size + j] = score(&own, a, j)
-            for b in range(r * n, line + 1):
-                total = 0
-                for j in range(size):
-                    total += own.chances[j] * scores[line * size + j] * scores[b * size + j]
-                out[line * (line + 1) // 2 + b] = total
+        own_block(&own, r * first.k, scales + r * first.k, out)
         for s in range(r):
-            set_margins(tables, count, own.chances, row_after(first, s).chances)
-            later[count], earlier[count], count = r, s, count + 1
-            if count == PAIRS or s == m - 2:
-                cross_pairs(tables, count, later, earlier, scores, out)
-                count = 0
+            later[tables.count], earlier[tables.count] = r, s
+            add_pair(tables, own.chances, first.chances + s * tables.size)
+            if tables.count == LANES or s == m - 2:
+                cross_pairs(tables, first.is_ordinal, later, earlier, scales, out)
 
 
 def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
@@ -277,7 +244,7 @@ def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
             require(False, "numbers of categories")
     cdef Arena arena = Arena()
     cdef Tables tables = new_tables(arena, k + 1, association)
-    cdef double* scores = arena.doubles(most * k, k + 1)
+    cdef double* work = arena.doubles(most, k + 1)
     cdef Row own, first = Row(k, is_ordinal, arena.doubles(most, k + 1), arena.doubles(most, k),
                               arena.doubles(most, k))
     cdef double spent = 0
@@ -285,7 +252,7 @@ def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
         while row < n:
             m = min(BLOCK, n - row) if alone else starts[cluster + 1] - starts[cluster]
             allow_interrupt(&spent, (m if alone else 50 * m * m) * k * k)
-            find_chances(&family, first, m, &eta[row, 0], scores)
+            find_chances(&family, first, m, &eta[row, 0], work)
             for i in range(m):
                 own = row_after(first, i)
                 for j in range(k):
@@ -295,6 +262,6 @@ def linearize(tuple codes, bint is_ordinal, const double[:, ::1] eta not None,
                 if alone:
                     whiten_alone(&own, &packed_out[(row + i) * (k * (k + 1) // 2)])
             if not alone:
-                cluster_covariance(first, m, &tables, scores, &packed_out[at])
+                cluster_covariance(first, m, &tables, work, &packed_out[at])
                 at += m * k * (m * k + 1) // 2
             row, cluster = row + m, cluster + 1

@@ -5,20 +5,18 @@ A lower triangle packed by rows is an upper one packed by columns, which is LAPA
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 from scipy.linalg.cython_lapack cimport dpotrf, dtptri, dtpttr, dtrtri, dtrttp
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
-from .linalg cimport add_scaled, dot, lapack_int
-from .vector cimport padded, vec
+from .linalg cimport dot, lapack_int
+from .vector cimport padded, stepped_row, vec
 
 cdef enum:
     # Larger triangles are unpacked, for LAPACK's blocked routines.
     LARGEST_PACKED = 100
-    # Smaller ones are too short for vectors.
-    LARGEST_SCALAR = 12
 
 # A matrix is singular when a row has less than this share of its variance to itself.
 cdef double PIVOT = 1e-13
@@ -65,46 +63,32 @@ def first_with_same_times(const int64_t[::1] starts not None, const double[::1] 
     return result
 
 
-cdef bint whiten_small(int64_t m, double* packed, double* work) noexcept nogil:
-    """Row by row. LAPACK's packed routines would wake its threads for each tiny triangle."""
-    cdef int64_t i, j
-    cdef double own
+cdef void whiten_together(int count, const int64_t* sizes, double** triangles, double* fours,
+                          double* work, bint* failed_out) noexcept nogil:
+    """Up to four triangles, of which the last is the largest. LAPACK's packed routines would wake
+    its threads for each tiny one."""
+    cdef int64_t j, k, lane, m = sizes[count - 1]
+    cdef double[4] least
     cdef double* row
-    for j in range(m):
-        row = packed + j * (j + 1) // 2
-        # Row j of the factor, from the rows of the inverse that are already there.
-        for i in range(j):
-            work[i] = dot(i + 1, packed + i * (i + 1) // 2, row)
-        own = row[j] - dot(j, work, work)
-        if not own > PIVOT * row[j] > 0:
-            return False
-        row[j] = own = 1 / sqrt(own)
-        for i in range(j):
-            row[i] = 0
-            add_scaled(i + 1, -own * work[i], packed + i * (i + 1) // 2, row)
-    return True
-
-
-cdef bint whiten_medium(int64_t m, double* packed, double* square, double* work) noexcept nogil:
-    """The same steps on whole vectors. `square` holds the inverse factor, and its transpose."""
-    cdef int64_t i, j, ld = padded(m)
-    cdef double* turned = square + ld * ld
-    cdef double own
-    cdef double* row
-    memset(square, 0, 2 * ld * ld * sizeof(double))
-    for j in range(m):
-        row = packed + j * (j + 1) // 2
-        vec.combine(j, row, 1, turned, ld, work)
-        vec.dots(1, work, ld, work, &own)
-        own = row[j] - own
-        if not own > PIVOT * row[j] > 0:
-            return False
-        row[j] = own = 1 / sqrt(own)
-        vec.combine(j, work, 1, square, ld, square + j * ld)
-        for i in range(j):
-            turned[i * ld + j] = square[j * ld + i] = row[i] = -own * square[j * ld + i]
-        turned[j * ld + j] = square[j * ld + j] = own
-    return True
+    cdef double* own
+    memset(fours, 0, 4 * stepped_row(padded(m)) * sizeof(double))
+    for lane in range(4):
+        for j in range(m):
+            row = fours + 4 * stepped_row(j) + lane
+            if lane >= count or j >= sizes[lane]:
+                row[4 * j] = 1
+                continue
+            own = triangles[lane] + j * (j + 1) // 2
+            for k in range(j + 1):
+                row[4 * k] = own[k]
+    vec.whiten_fours(m, fours, work, least)
+    for lane in range(count):
+        for j in range(sizes[lane]):
+            row, own = fours + 4 * stepped_row(j) + lane, triangles[lane] + j * (j + 1) // 2
+            for k in range(j + 1):
+                own[k] = row[4 * k]
+            least[lane] = least[lane] if 0 < own[j] < INFINITY else 0
+        failed_out[lane] = not least[lane] > PIVOT
 
 
 cdef bint whiten_large(lapack_int m, double* packed, double* square, double* work) noexcept nogil:
@@ -127,23 +111,38 @@ def to_whitening(const int64_t[::1] starts not None, double[::1] packed not None
 
     Returns the first cluster whose matrix is not positive definite, or -1.
     """
-    cdef int64_t i, m, at = 0, failed = -1
     require(packed.shape[0] == packed_size(starts, 1), "one triangle for each cluster")
-    cdef int64_t largest = check_starts(starts)
+    counts = np.diff(starts)
+    cdef const int64_t[::1] by_size = np.argsort(counts, kind="stable")
+    cdef const int64_t[::1] ends = np.cumsum(counts * (counts + 1) // 2)
+    cdef int64_t i, m, at = 0, n = starts.shape[0] - 1, failed = n, largest = check_starts(starts)
     cdef Arena arena = Arena()
-    cdef int64_t side = padded(min(largest, LARGEST_PACKED))
-    cdef double* diagonal = arena.doubles(padded(largest))
-    cdef double* square = arena.doubles(max(largest * largest, 2 * side * side))
+    cdef double* work = arena.doubles(4, padded(largest))
+    cdef double* square = arena.doubles(max(
+        largest * largest, 4 * stepped_row(padded(min(largest, LARGEST_PACKED)))
+    ))
+    cdef int64_t[4] sizes
+    cdef double* triangles[4]
+    cdef bint[4] has_failed
+    cdef int lane, count
     with nogil:
-        for i in range(starts.shape[0] - 1):
-            m = starts[i + 1] - starts[i]
-            if not (whiten_large(m, &packed[at], square, diagonal) if m > LARGEST_PACKED
-                    else whiten_medium(m, &packed[at], square, diagonal) if m > LARGEST_SCALAR
-                    else whiten_small(m, &packed[at], diagonal)):
-                failed = i
-                break
-            at += m * (m + 1) // 2
-    return failed
+        while at < n:
+            count = 0
+            while count < 4 and at + count < n:
+                i = by_size[at + count]
+                m = starts[i + 1] - starts[i]
+                if count and m > LARGEST_PACKED:
+                    break
+                sizes[count], triangles[count] = m, &packed[ends[i] - m * (m + 1) // 2]
+                count += 1
+            if sizes[0] > LARGEST_PACKED:
+                has_failed[0] = not whiten_large(sizes[0], triangles[0], square, work)
+            else:
+                whiten_together(count, sizes, triangles, square, work, has_failed)
+            for lane in range(count):
+                failed = min(failed, by_size[at + lane]) if has_failed[lane] else failed
+            at += count
+    return failed if failed < n else -1
 
 
 def to_covariance(const int64_t[::1] starts not None, double[::1] packed not None):

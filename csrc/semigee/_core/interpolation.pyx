@@ -9,7 +9,7 @@ from .arena cimport Arena, require
 
 def place(const double[::1] nodes not None, const double[::1] points not None):
     """Each point's `left`, `right` and `share`. Beyond the ends, the line is level."""
-    cdef int64_t j, k, half, left, n = nodes.shape[0]
+    cdef int64_t j, half, left, k = 0, n = nodes.shape[0]
     cdef double span
     require(n > 0, "a node")
     ends, shares = np.empty((2, points.shape[0]), dtype=np.int64), np.empty(points.shape[0])
@@ -17,7 +17,9 @@ def place(const double[::1] nodes not None, const double[::1] points not None):
     cdef double[::1] share = shares
     with nogil:
         for j in range(points.shape[0]):
-            k, left = 0, n
+            # Sorted points mostly lie where the last did.
+            left = 1 if k and nodes[k - 1] < points[j] <= nodes[k] else n
+            k = k if left == 1 else 0
             while left > 1:
                 half = left >> 1
                 k += half * (nodes[k + half - 1] < points[j])

@@ -33,7 +33,7 @@ cdef class LocalEquations:
     cdef void gather(self, double at, double width) noexcept nogil
     cdef void add_weighted_design(self) noexcept nogil
     cdef void add_equations(self, const double* alpha, bint observed) noexcept nogil
-    cdef void pull(self, const double* z, double* out) noexcept nogil
+    cdef void pull(self, const double* z, int64_t count, double* out) noexcept nogil
     cdef void row_effect(self, int64_t j, double* out) noexcept nogil
     cdef void add_loads(self, const double* loads, int64_t k, double* out) noexcept nogil
     cdef bint has_full_rank(self) noexcept nogil

@@ -70,8 +70,8 @@ cdef class LocalEquations:
     cdef void add_equations(self, const double* alpha, bint observed) noexcept nogil:
         """Adds the equations to `vector`, and their Jacobian to `cross`."""
 
-    cdef void pull(self, const double* z, double* out) noexcept nogil:
-        """Minus the derivative of the equations in the coefficient of a column z."""
+    cdef void pull(self, const double* z, int64_t count, double* out) noexcept nogil:
+        """A row for each column of z: minus the derivative of the equations in its coefficient."""
 
     cdef void row_effect(self, int64_t j, double* out) noexcept nogil:
         """The change in alpha for a unit of row j's Pearson residual."""
@@ -149,7 +149,7 @@ cdef class LocalEquations:
         require(z.shape[1] == self.n_rows, "a value of z for each row")
         result = np.zeros((n, d, p))
         cdef double[:, :, ::1] out = result
-        cdef double[::1] pull = np.empty(self.ld), start = np.empty(d)
+        cdef double[::1] pull = np.empty(self.ld * (p + 1)), start = np.empty(d)
         cdef double farthest
         with nogil:
             for g in range(n):
@@ -167,10 +167,11 @@ cdef class LocalEquations:
                     widths[g] *= WIDER
                     for i in range(d):
                         alpha[g, i] = start[i] if i < self.n_by else 0
+                if p:
+                    self.pull(&z[0, 0], p, &pull[0])
                 for c in range(p):
-                    self.pull(&z[c, 0], &pull[0])
                     for i in range(d):
-                        out[g, i, c] = -dot(d, self.inverse + i * d, &pull[0])
+                        out[g, i, c] = -dot(d, self.inverse + i * d, &pull[c * self.ld])
         return result
 
     cdef int check(self, const double[::1] nodes, const double[::1] widths,

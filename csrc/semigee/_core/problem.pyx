@@ -109,10 +109,13 @@ cdef class Problem:
         cdef int64_t rank = loadings.shape[1], count = rank if mixing is None else mixing.shape[1]
         cdef int64_t lr = padded(rank), lk = padded(count)
         require(rank > 0 and count > 0, "some loadings")
+        tile.work = tile.arena.doubles(whiten_work(
+            &self.model.whitening, max(TILE, self.model.whitening.max_size), lr
+        ))
         require(0 <= first <= last <= self.model.whitening.n_clusters, "a run of clusters")
         cdef int64_t most = padded(max(TILE, self.model.whitening.max_size))
-        cdef const double* spanning = padded_copy(tile.arena, loadings, n, rank)
-        cdef const double* mixed = padded_copy(tile.arena, mixing, rank, count)
+        cdef const double* spanning = tile.arena.padded_matrix(loadings, n, rank, "loadings")
+        cdef const double* mixed = tile.arena.padded_matrix(mixing, rank, count, "mixing")
         cdef double* spanned = tile.arena.doubles(most, lr)
         cdef double* products = spanned if mixed == NULL else tile.arena.doubles(most, lk)
         cdef double* shares = tile.arena.doubles(lk)
@@ -122,11 +125,17 @@ cdef class Problem:
         cdef double[:, ::1] out = result
         point = self.point(coefficients)
         tile.begin(&self.model, read_point(tile.arena, &self.model, point), first)
+        if tile.bands != NULL:
+            tile.leave_out_curves(&self.model.matrix)
         with nogil:
             while tile.advance(last):
                 allow_interrupt(&spent, 0.5 * tile.n_rows * lr * (ld + lk))
-                tile.whiten_all(tile.a, ld)
-                vec.multiply(tile.n_rows, n, tile.a, ld, spanning, lr, spanned)
+                vec.multiply(tile.n_rows, tile.model.matrix.width, tile.a, tile.model.matrix.ld,
+                             spanning, lr, spanned)
+                for k in range(tile.banded.n_curves if tile.banded != NULL else 0):
+                    vec.band_times(tile.n_rows, tile.bands.values + 4 * k * tile.bands.rows,
+                                   tile.bands.places + k * tile.bands.rows, spanning, lr, spanned)
+                tile.whiten_all(spanned, lr)
                 if mixed != NULL:
                     vec.multiply(tile.n_rows, rank, spanned, lr, mixed, lk, products)
                 for i in range(tile.first, tile.last):
@@ -139,16 +148,6 @@ cdef class Problem:
                         out[1, k] += shares[k] * shares[k]
                         shares[k] = 0
         return result
-
-
-cdef double* padded_copy(Arena arena, matrix, int64_t n, int64_t width) except? NULL:
-    """NULL for None."""
-    cdef const double* given = arena.matrix(matrix, n, width, "loadings")
-    cdef double* copy = NULL if matrix is None else arena.doubles(n, padded(width))
-    cdef int64_t i
-    for i in range(0 if matrix is None else n):
-        memcpy(copy + i * padded(width), given + i * width, width * sizeof(double))
-    return copy
 
 
 cdef const Point* read_point(Arena arena, const Model* model, point) except NULL:

@@ -47,7 +47,7 @@ cdef class Solver:
     cdef Point* proposed       # the moments' answer for correlation and dispersion
     cdef Sums* sums
     cdef double* known         # the last information that was added up in full
-    cdef const double* design  # NULL, or another response's first pass, which has the same rest
+    cdef const double* design  # NULL, or what the first pass would give but for the residual
     cdef double* factor
     cdef double* step
     cdef double* last_step

@@ -595,6 +595,14 @@ cdef class Solver:
             if self.advance():
                 return
 
+    def use_information(self, information not None):
+        """Spares the first pass this matrix, which must be that of the starting point."""
+        if not (self.model.n_sizes or self.model.weighting or self.model.firth):
+            square = np.zeros((self.ld, self.ld))
+            square[:self.width, :self.width] = information
+            self.design = self.arena.matrix(square, self.ld, self.ld, "information")
+            self.point.knows_information = True
+
     def run_here(self, Problem problem not None):
         """Runs all the passes on this thread, for a problem that is a single chunk."""
         require(problem.model.matrix.width == self.width

@@ -8,6 +8,7 @@ cdef extern from "kernels.h" nogil:
         STEPS "SG_STEPS"
 
     void prefetch "sg_prefetch"(const void* address, int64_t bytes)
+    int64_t stepped_row "sg_stepped_row"(int64_t row)
     ctypedef struct sg_window:
         double centre
         int64_t low
@@ -23,9 +24,10 @@ cdef extern from "kernels.h" nogil:
         double* product
         double* least
     ctypedef struct sg_folds:
-        int64_t n_rows, width, power
+        int64_t n_rows, n_folds, ld, power
         const double* t
         const double* weights
+        const double* roots
         const double* responses
         const double* trained
         const int64_t* fold
@@ -114,7 +116,17 @@ cdef extern from "kernels.h" nogil:
             sg_window*, double*,
         ) noexcept nogil
         int (*fold_residuals)(
-            const sg_folds*, int64_t, int64_t, sg_window*, double*, int64_t, double*
+            const sg_folds*, int64_t, int64_t, sg_window*, double*, double*
+        ) noexcept nogil
+        void (*fit_tables)(
+            int64_t, const double*, const double*, const double*, double*, double*
+        ) noexcept nogil
+        void (*ordinal_products)(int64_t, double*) noexcept nogil
+        void (*nominal_products)(int64_t, const double*, const double*, double*) noexcept nogil
+        void (*lower_times)(int64_t, const double*, double*, int64_t) noexcept nogil
+        void (*whiten_fours)(int64_t, double*, double*, double*) noexcept nogil
+        void (*band_times)(
+            int64_t, const double*, const int64_t*, const double*, int64_t, double*
         ) noexcept nogil
         void (*cluster_packs)(
             int64_t, const int64_t*, const double*, int64_t, const double*, double*

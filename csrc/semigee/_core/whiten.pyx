@@ -128,8 +128,7 @@ cdef void kalman_transposed(int64_t m, const double* gains, double* a, int64_t l
 cdef void whiten(const Whitening* w, int64_t cluster, double* a, int64_t ld,
                  double* work) noexcept nogil:
     """a = W a, for the tile of one cluster."""
-    cdef int64_t j, first = w.starts[cluster], m = w.starts[cluster + 1] - first
-    cdef int64_t size
+    cdef int64_t size, first = w.starts[cluster], m = w.starts[cluster + 1] - first
     cdef const double* packed
     if w.kind == EXCHANGEABLE or w.kind == KALMAN:
         whiten_run(w, cluster, cluster + 1, a, ld, work)
@@ -142,8 +141,7 @@ cdef void whiten(const Whitening* w, int64_t cluster, double* a, int64_t ld,
     elif w.kind == TRIANGULAR:
         size, packed = w.block or m, w.packed + w.offsets[cluster]
         for _ in range(m // size):
-            for j in range(size - 1, -1, -1):
-                vec.combine(j + 1, packed + j * (j + 1) // 2, 1, a, ld, a + j * ld)
+            vec.lower_times(size, packed, a, ld)
             a, packed = a + size * ld, packed + size * (size + 1) // 2
 
 

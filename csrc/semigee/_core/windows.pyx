@@ -24,19 +24,24 @@ cdef inline double sd_growth(LocalEquations self, int64_t j, double mean) noexce
     return 0.5 * variance_growth(&self.family, mean) * self.slope[j] / self.precision[j]
 
 
-cdef void weigh_inside(Kernel kernel, int64_t n, const double* u, double* out) noexcept nogil:
+cdef void weigh_inside(Kernel kernel, int64_t n, const double* t, double at, double width,
+                       double* u_out, double* out) noexcept nogil:
     """The usual kernel has a loop of its own, which is compiled to vectors."""
     cdef int64_t j
+    cdef double u, inverse = 1 / width
     for j in range(n if kernel == EPANECHNIKOV else 0):
-        out[j] = 1 - u[j] * u[j]
+        u = (t[j] - at) * inverse
+        u_out[j], out[j] = u, 1 - u * u
     for j in range(0 if kernel == EPANECHNIKOV else n):
-        out[j] = kernel_weight(kernel, u[j])
+        u_out[j] = (t[j] - at) / width
+        out[j] = kernel_weight(kernel, u_out[j])
 
 
 cdef class IndependentEquations(LocalEquations):
     """The rows come sorted by t. A window is then one run of them, and is held by columns."""
 
     cdef int64_t first
+    cdef bint is_constant      # whether the only regressor is 1
     cdef const double* regressors
     cdef const double** design
     cdef double* sloped        # the second half of the design
@@ -57,6 +62,7 @@ cdef class IndependentEquations(LocalEquations):
             ("identity", "constant"), ("logit", "binomial"), ("log", "poisson")
         )
         self.regressors = arena.matrix(np.ascontiguousarray(by.T), self.n_by, n, "by")
+        self.is_constant = self.n_by == 1 and (by == 1).all()
         self.design = <const double**> arena.allocate(self.size, sizeof(double*))
         self.sloped, self.kernel_weights = arena.doubles(self.n_by, n), arena.doubles(n)
         self.instrument, self.sensitivity = arena.doubles(n), arena.doubles(n)
@@ -64,7 +70,7 @@ cdef class IndependentEquations(LocalEquations):
 
     cdef void gather(self, double at, double width) noexcept nogil:
         """Without the rows of no weight at its ends, whose means may be impossible."""
-        cdef int64_t c, j, q = self.n_by
+        cdef int64_t c, q = self.n_by
         cdef int64_t low = self.first_past(at, -width * reach(self.kernel), False)
         cdef int64_t high = self.first_past(at, width * reach(self.kernel), True)
         while low < high and not kernel_weight(self.kernel, (self.t[low] - at) / width):
@@ -72,15 +78,13 @@ cdef class IndependentEquations(LocalEquations):
         while low < high and not kernel_weight(self.kernel, (self.t[high - 1] - at) / width):
             high -= 1
         self.first, self.n, self.rows = low, high - low, self.order + low
-        cdef double* u = self.sensitivity
-        cdef const double* t = self.t + low
-        for j in range(high - low):
-            u[j] = (t[j] - at) / width
-        weigh_inside(self.kernel, high - low, u, self.kernel_weights)
+        cdef double* u = self.sloped if self.is_constant else self.sensitivity
+        weigh_inside(self.kernel, high - low, self.t + low, at, width, u, self.kernel_weights)
         for c in range(q):
             self.design[c] = self.regressors + c * self.n_rows + low
         for c in range(self.size - q):
-            vec.times(self.n, self.design[c], u, self.sloped + c * self.n_rows)
+            if not self.is_constant:
+                vec.times(self.n, self.design[c], u, self.sloped + c * self.n_rows)
             self.design[q + c] = self.sloped + c * self.n_rows
 
     cdef inline void add_cross(self, int64_t first, int64_t n, const double* w) noexcept nogil:
@@ -91,7 +95,9 @@ cdef class IndependentEquations(LocalEquations):
                                                           self.design[b] + first)
 
     cdef void add_weighted_design(self) noexcept nogil:
-        self.add_cross(0, self.n, self.kernel_weights)
+        cdef int64_t k
+        for k in range((self.n + BLOCK - 1) // BLOCK):
+            self.add_cross(k * BLOCK, min(BLOCK, self.n - k * BLOCK), self.kernel_weights)
 
     cdef void add_equations(self, const double* alpha, bint observed) noexcept nogil:
         cdef int64_t c, j, n, row, at = 0
@@ -118,10 +124,17 @@ cdef class IndependentEquations(LocalEquations):
             at += n
         mirror(self.size, self.cross, self.ld)
 
-    cdef void pull(self, const double* z, double* out) noexcept nogil:
-        cdef int64_t c
-        for c in range(self.size):
-            out[c] = vec.triple(self.n, self.sensitivity, self.design[c], z + self.first)
+    cdef void pull(self, const double* z, int64_t count, double* out) noexcept nogil:
+        cdef int64_t c, k, at = 0
+        memset(out, 0, count * self.ld * sizeof(double))
+        while at < self.n:
+            for k in range(count):
+                for c in range(self.size):
+                    out[k * self.ld + c] += vec.triple(
+                        min(BLOCK, self.n - at), self.sensitivity + at, self.design[c] + at,
+                        z + k * self.n_rows + self.first + at,
+                    )
+            at += BLOCK
 
     cdef void row_effect(self, int64_t j, double* out) noexcept nogil:
         cdef int64_t c, i, d = self.size
@@ -268,11 +281,12 @@ cdef class CorrelatedEquations(LocalEquations):
         add_scaled(d, 1, self.work, self.vector)
         vec.cross(n, self.sensitivity, ld, self.design, ld, False, self.cross)
 
-    cdef void pull(self, const double* z, double* out) noexcept nogil:
-        cdef int64_t j
-        for j in range(self.n):
-            self.factor[j] = z[self.rows[j]]
-        vec.combine(self.n, self.factor, 1, self.sensitivity, self.ld, out)
+    cdef void pull(self, const double* z, int64_t count, double* out) noexcept nogil:
+        cdef int64_t j, k
+        for k in range(count):
+            for j in range(self.n):
+                self.factor[j] = z[k * self.n_rows + self.rows[j]]
+            vec.combine(self.n, self.factor, 1, self.sensitivity, self.ld, out + k * self.ld)
 
     cdef void row_effect(self, int64_t j, double* out) noexcept nogil:
         cdef int64_t i, d = self.size

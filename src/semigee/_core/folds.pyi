@@ -1,11 +1,14 @@
 from .._base.types import Floats, Indices
 
-def fold_products(
-    t: Floats,
-    responses: Floats,
-    weights: Floats,
-    counted: Floats,
-    fold: Indices,
-    bandwidth: float,
-    kernel: str,
-) -> Floats | None: ...
+class FoldedRows:
+    def __init__(
+        self,
+        t: Floats,
+        responses: Floats,
+        weights: Floats,
+        counted: Floats,
+        fold: Indices,
+        n_folds: int,
+        kernel: str,
+    ) -> None: ...
+    def products(self, bandwidth: float) -> Floats | None: ...

@@ -88,8 +88,10 @@ def solve(
     start: Floats | None = None,
     restrictions: Floats | None = None,
     from_sample: bool = True,
+    information: Floats | None = None,
 ) -> Solution:
-    """Solves the equations under the basis's penalty. `start` is a point or coefficients."""
+    """Solves the equations under the basis's penalty. `start` is a point or coefficients, and
+    `information` that at the start, if it is known."""
     basis = equations.basis
     facts = data.facts
     penalty = equations.basis.penalty()
@@ -113,6 +115,8 @@ def solve(
         first,
         restrictions,
     )
+    if information is not None:
+        solver.use_information(information)
     with blas_for(basis.width):
         _run(solver, problem, data, equations, settings.threads)
 

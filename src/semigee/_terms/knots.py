@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -138,7 +138,6 @@ class SortedCovariates:
     def __init__(self, data: Dataset) -> None:
         self.data = data
         self.isolates = False
-        self._known = dict[tuple[str, float | None], SortedValues]()
 
     def isolating(self) -> SortedCovariates:
         """Only for a response whose mean has no edge, at which such a piece would run away."""
@@ -148,9 +147,10 @@ class SortedCovariates:
 
     def of(self, term: SmoothTerm, level: int | None = None) -> SortedValues:
         key = (term.covariate, term.options.period) if level is None else (term.name, level)
-        if key not in self._known:
-            self._known[key] = sorted_values(self.data, term, level)
-        return self._known[key]
+        known: dict[Any, SortedValues] = self.data.sorted_covariates
+        if key not in known:
+            known[key] = sorted_values(self.data, term, level)
+        return known[key]
 
 
 def rule_count(n_rows: int) -> int:

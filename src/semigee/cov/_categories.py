@@ -17,6 +17,7 @@ from semigee._core.categories import expected_products
 from semigee._core.whiten import Whitener
 from semigee._data.clustered.dataset import ClusterFacts
 from semigee._data.clustered.rows import Layout, Rows
+from semigee._data.columns.column import Column, coded
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, check_parameter
 
@@ -57,13 +58,14 @@ class UniformCovariance(Covariance):
             return self
         if layout.sizes.max() == 1:
             return replace(self, odds_ratio=1.0)
-        visits, visit = np.unique(layout.clock(), return_inverse=True)
-        visit = visit if len(visits) <= MOST_TABLED_VISITS else layout.place_in_cluster()
+        visits = np.unique(layout.clock())
+        is_few = len(visits) <= MOST_TABLED_VISITS
+        visit = visits.searchsorted(layout.clock()) if is_few else layout.place_in_cluster()
         later, earlier = layout.pairs(diagonal=False)
-        table = np.unique(visit[later] * (visit.max() + 1) + visit[earlier], return_inverse=True)[1]
+        _, table = coded(Column("", visit[later] * (visit.max() + 1) + visit[earlier]))
         weights = np.ones(len(later)) if rows.sampling is None else rows.sampling[later]
         counts = np.bincount(table, weights)
-        observed = float(weights * y[later] @ y[earlier])
+        observed = float((weights * y[later] * y[earlier]).sum())
         first, second = (
             np.bincount(
                 table * n_categories + y[each], weights, minlength=len(counts) * n_categories

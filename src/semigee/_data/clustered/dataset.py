@@ -175,6 +175,8 @@ class Dataset:
     def __init__(self, part: Any, facts: ClusterFacts | None = None) -> None:
         self._part = part
         self.facts = facts or ClusterFacts(partial(_map_here, part))
+        # Where `SortedCovariates` keeps what it has found.
+        self.sorted_covariates = dict[Any, Any]()
 
     def rows(self, purpose: str = "") -> Rows:
         """All the rows, for the methods that need them in one place."""

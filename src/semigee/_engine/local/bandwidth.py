@@ -11,10 +11,9 @@ import numpy as np
 from semigee._base.options import Settings, choice, real
 from semigee._base.threads import in_order, thread_count, threads_for, with_progress
 from semigee._base.types import Floats, Mask, indices
-from semigee._core.folds import fold_products
+from semigee._core.folds import FoldedRows
 from semigee._core.lanes import N_LANES
 from semigee._engine.choosing import Trace, fold_count, fold_labels, parabola_minimum
-from semigee._engine.local.plug_in import plug_in_bandwidth
 from semigee._engine.local.problem import CANONICAL, LocalProblem, Window
 
 METHODS = ("cv", "plugin", "ebbs")
@@ -33,15 +32,10 @@ def bandwidth_option(what: str, value: Any, methods: tuple[str, ...] = METHODS) 
 
 
 def choose_bandwidth(
-    method: str, problem: LocalProblem, z: Floats, partial: Floats, settings: Settings
-) -> tuple[float, Trace | None]:
-    """`problem.y` is the working response less a pilot's linear part.
-
-    `partial` is a pilot's partial residual for the first curve.
-    """
+    method: str, problem: LocalProblem, z: Floats, settings: Settings
+) -> tuple[float, Trace]:
+    """By "cv" or "ebbs". `problem.y` is the working response less a pilot's linear part."""
     kernel = problem.window.kernel
-    if method == "plugin":
-        return plug_in_bandwidth(problem.t, partial, kernel), None
     # The Gaussian kernel has no running sums, so the biweight stands in for it.
     factor = CANONICAL[kernel] / CANONICAL["biweight"] if kernel == "gaussian" else 1.0
     if kernel == "gaussian":
@@ -81,6 +75,14 @@ def _candidates(problem: LocalProblem) -> Floats:
     return np.geomspace(1.03 * extent, min(narrowest, extent / 1.5), N_CANDIDATES)
 
 
+def _prediction_errors(products: Floats) -> Floats:
+    """From the cross-products of training and of held-out rows, in the last three axes."""
+    training, held_out = np.moveaxis(products, -3, 0)
+    beta = np.linalg.pinv(training[..., :-1, :-1], 1e-12, hermitian=True) @ training[..., :-1, -1:]
+    weights = np.concatenate([-beta[..., 0], np.ones((*beta.shape[:-2], 1))], axis=-1)
+    return np.einsum("...i,...ij,...j", weights, held_out, weights)
+
+
 def _cross_validation(
     problem: LocalProblem, z: Floats, candidates: Floats, settings: Settings
 ) -> Floats:
@@ -92,18 +94,18 @@ def _cross_validation(
     order = problem.order
     layout = problem.layout
     right = np.column_stack([z, problem.y])
-    points = problem.t[order]
-    by = problem.by[order]
+    points = problem.t.take(order)
+    by = problem.by.take(order, axis=0)
     sorted_right = right.take(order, axis=0)
-    root = np.ones(len(order)) if problem.weights is None else np.sqrt(problem.weights[order])
-    cluster = layout.cluster_of_row()[order]
+    weights = np.ones(len(order)) if problem.weights is None else problem.weights.take(order)
+    root = np.sqrt(weights)
+    cluster = layout.cluster_of_row().take(order)
     n_folds = fold_count(settings.folds or FOLDS, layout.n_clusters)
     counted = in_bulk(points)
-    unsmoothed = sorted_right * root[:, None]
 
     def left_out_products() -> Iterator[Floats]:
         members = (cluster, layout.starts, indices(np.argsort(order)))
-        both = np.array([unsmoothed, unsmoothed])
+        both = np.array([sorted_right * root[:, None]] * 2)
         for h in candidates:
             for own, clusters in zip(both, (None, members)):
                 levels = problem.at_bandwidth(h).running_sums(right, points, clusters)
@@ -114,7 +116,7 @@ def _cross_validation(
     def one_fold(is_held: Mask, bandwidths: Floats) -> Floats:
         smoother = problem.smoother(right, order[~is_held])
         sets = np.where(counted, is_held, 2).astype(np.uint8)
-        profiled = unsmoothed.copy()
+        profiled = sorted_right * root[:, None]
         return np.array(
             [
                 smoother.rescaled(h).profiled_products(
@@ -124,42 +126,32 @@ def _cross_validation(
             ]
         )
 
-    def error(training: Floats, held_out: Floats) -> float:
-        """The prediction error, from the cross-products of training and held-out rows."""
-        beta = np.linalg.lstsq(training[:-1, :-1], training[:-1, -1], 1e-12)[0]
-        weights = np.append(-beta, 1)
-        return float(weights @ held_out @ weights)
-
     if n_folds is None:
         products = with_progress(
             left_out_products(), "bandwidth", len(candidates), settings.progress
         )
-        return np.array([error(*each) for each in products]) / counted.sum()
-    fold = fold_labels(layout.n_clusters, n_folds, settings.seed)[cluster]
+        return _prediction_errors(np.array(list(products))) / counted.sum()
+    fold = fold_labels(layout.n_clusters, n_folds, settings.seed).take(cluster)
     threads = threads_for(len(points), settings.threads)
-
-    def all_folds(h: float) -> Floats | None:
-        weights = root**2
-        return fold_products(
-            points, sorted_right, weights, weights * counted, fold, h, problem.window.kernel
-        )
 
     # Folds x (training, held out) x columns x columns, for each bandwidth.
     found: list[Floats] = []
     if problem.has_plain_lines and n_folds <= N_LANES:
-        done = in_order(all_folds, candidates.tolist(), threads, thread_count(threads))
+        kernel = problem.window.kernel
+        folded = FoldedRows(points, sorted_right, weights, weights * counted, fold, n_folds, kernel)
+        done = in_order(folded.products, candidates.tolist(), threads, 2 * thread_count(threads))
         for each in with_progress(done, "bandwidth", len(candidates), settings.progress):
             if each is None:
                 # The thin windows fall back on the last bandwidth, so that is fitted again.
                 del found[-1:]
                 break
-            found.append(each[:n_folds])
+            found.append(each)
     if len(rest := candidates[len(found) :]):
         by_fold = in_order(lambda held: one_fold(fold == held, rest), range(n_folds), threads)
         found += list(
             np.stack(list(with_progress(by_fold, "bandwidth", n_folds, settings.progress)), 1)
         )
-    return np.array([sum(error(*each) for each in own) for own in found]) / counted.sum()
+    return _prediction_errors(np.array(found)).sum(axis=1) / counted.sum()
 
 
 def _empirical_error(problem: LocalProblem, candidates: Floats) -> Floats:

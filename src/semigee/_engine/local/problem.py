@@ -37,6 +37,13 @@ CANONICAL = dict(zip(KERNELS, (1.7188, 2.0362, 1.8882, 1.3510, 0.7764)))
 Made = TypeVar("Made")
 
 
+def ranks_in(order: Indices) -> Indices:
+    """The inverse of a permutation. NumPy takes rows several times faster than it puts them."""
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks
+
+
 class Window(NamedTuple):
     bandwidth: float
     kernel: str = "epanechnikov"
@@ -134,22 +141,19 @@ class LocalProblem:
     def at_bandwidth(self, bandwidth: float) -> LocalProblem:
         return replace(self, window=self.window._replace(bandwidth=bandwidth))
 
+    def _as_arranged(self, values: Any) -> Any:
+        """Without a correlation, the core gets the rows in the order of t, so that a window is one
+        run in memory."""
+        is_moved = values is not None and self.covariance.is_independent
+        return values.take(self.order, axis=0) if is_moved else values
+
     @cached_property
     def _arranged(self) -> tuple[Any, ...]:
-        """Which rows the core gets, then their t, by, y, weights, order and cluster.
-
-        Without a correlation they go in the order of t, so that a window is one run in memory.
-        """
-        arrays = self.t, self.by, self.y, self.weights
-        if not self.covariance.is_independent:
-            return slice(None), *arrays, self.order, self.layout.cluster_of_row()
-        ordered = (None if each is None else each.take(self.order, axis=0) for each in arrays)
-        return (
-            self.order,
-            *ordered,
-            np.arange(len(self.t), dtype=np.int64),
-            self.layout.cluster_of_row()[self.order],
-        )
+        """For the core: t, by, y, weights, cluster and order."""
+        arrays = self.t, self.by, self.y, self.weights, self.layout.cluster_of_row()
+        in_place = np.arange(len(self.t), dtype=np.int64)
+        order = in_place if self.covariance.is_independent else self.order
+        return *map(self._as_arranged, arrays), order
 
     @cached_property
     def _made(self) -> dict[str, tuple[Floats, Any]]:
@@ -165,10 +169,10 @@ class LocalProblem:
         return self._kept("lines", nodes, lambda: Interpolation.of(nodes, self.t))
 
     def _equations(self, known: Floats) -> LocalEquations:
-        rows, t, by, y, weights, order, clusters = self._arranged
+        t, by, y, weights, clusters, order = self._arranged
         whitener = self.covariance.whitener(self.layout)
         _, kernel, degree = self.window
-        arrays = (t, by, y, weights, known[rows], order, clusters)
+        arrays = (t, by, y, weights, self._as_arranged(known), order, clusters)
         kind = IndependentEquations if self.covariance.is_independent else CorrelatedEquations
         return kind(whitener, self.family.codes, *arrays, kernel, degree, self.symmetric)
 
@@ -179,11 +183,10 @@ class LocalProblem:
     def transposed(self, known: Floats, fit: NodeFit, loads: Floats) -> Floats:
         """The derivative, in each response, of the rows' local levels times their `loads`."""
         at_nodes = self.from_nodes(fit.nodes).transposed(loads, len(fit.nodes))
-        found = np.empty((len(self.t), loads.shape[2]))
-        found[self._arranged[0]] = self._equations(known).transposed(
-            fit.nodes, fit.widths, fit.alpha, at_nodes
-        )
-        return found
+        found = self._equations(known).transposed(fit.nodes, fit.widths, fit.alpha, at_nodes)
+        if not self.covariance.is_independent:
+            return found
+        return found.T.take(ranks_in(self.order), axis=1).T
 
     def nodes_for(self, points: Floats, density: int = NODES_PER_BANDWIDTH) -> Floats:
         """The distinct points, or if that is too much work a subset that is dense enough."""
@@ -219,7 +222,7 @@ class LocalProblem:
         most = len(nodes) if count == 1 else max(NODE_TASK_ROWS // len(self.t), 8)
         parts = slices(len(nodes), min(-(-len(nodes) // count), most))
 
-        columns = self._kept("z", z, lambda: np.ascontiguousarray(z[self._arranged[0]].T))
+        columns = self._kept("z", z, lambda: self._as_arranged(z).T.copy())
 
         idle: list[LocalEquations] = []
 
@@ -249,11 +252,14 @@ class LocalProblem:
 
         `at` is by default the rows' own t. Thin windows go to the node solver.
         """
-        order = self.order if at is None else np.argsort(at)
         points = self.t if at is None else at
-        levels = np.full((len(points), self.by.shape[1], right.shape[1]), np.nan)
-        if self.has_running_sums:
-            levels[order] = self.running_sums(right, points[order])
+        if not self.has_running_sums:
+            levels = np.full((len(points), self.by.shape[1], right.shape[1]), np.nan)
+        elif at is not None and (at[1:] >= at[:-1]).all():
+            levels = self.running_sums(right, at)
+        else:
+            order = self.order if at is None else np.argsort(at)
+            levels = self.running_sums(right, points.take(order)).take(ranks_in(order), axis=0)
         thin = np.flatnonzero(np.isnan(levels[:, 0, 0]))
         if not len(thin):
             return levels, 0

@@ -77,6 +77,7 @@ class VarianceFunction:
             None,
             Layout.singletons(len(t)),
             self.window,
+            order=np.arange(len(t), dtype=np.int64),
         )
 
     @property
@@ -88,9 +89,11 @@ class VarianceFunction:
         return rows.layout.clock() if self.covariate is None else rows.covariates[self.covariate]
 
     def _widths(self, points: Floats) -> Floats:
-        """The bandwidth, or more where it holds fewer than the fewest rows."""
-        t = self._local.t
-        count = min(FEWEST_ROWS, len(self._local.t))
+        """Within the fitted range: the bandwidth, or more where it holds too few rows."""
+        t = self.times
+        count = min(FEWEST_ROWS, len(t))
+        if len(t) > count and (t[count:] - t[:-count]).max() < self.bandwidth:
+            return np.full(len(points), self.bandwidth)
         nearest = np.full(len(points), np.inf)
         place = t.searchsorted(points)
         for shift in range(count + 1):

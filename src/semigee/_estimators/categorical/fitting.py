@@ -12,13 +12,13 @@ import numpy as np
 
 from semigee._base.errors import CollinearityError, SemigeeError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
-from semigee._base.threads import blas_for, fork_join
+from semigee._base.threads import THREADED_ROWS, blas_for, fork_join
 from semigee._base.types import Floats, indices
 from semigee._core.categories import SMALLEST_CHANCE, linearize
 from semigee._core.cholesky import to_whitening
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows, cuts_by_work
-from semigee._engine.estimating import Equations, Solution
+from semigee._engine.estimating import Equations, Solution, predictor
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.outcome import Outcome, Step, iterate
 from semigee._engine.solver import sample_of, solve
@@ -27,8 +27,11 @@ from semigee._terms.basis import Basis
 from semigee.cov._categories import WorkingTriangles
 from semigee.cov._dense import NotPositiveDefiniteError
 from semigee.cov._interface import Covariance
+from semigee.cov._serial import INDEPENDENT
 
 MOST_HALVINGS = 30
+# In tolerances.
+NEAR = 10
 
 # Past the first linear predictor a probability is lost in rounding, and past the second it
 # underflows.
@@ -52,12 +55,12 @@ class CategoricalSpec(ModelSpec):
         # Clusters that were drawn get triangles of their own, not those of their origin.
         rows = replace(data.rows(), layout=replace(data.rows().layout, origin=None))
         k = self.n_equations
-        columns = basis.columns(rows)
+        threads = self.settings.threads
         # A linear model needs one step, and the last step here is too short to move the sandwich.
         one_pass = replace(self.settings, tol=math.inf)
 
-        def predictor(coefficients: Floats) -> Floats:
-            eta = columns.times(coefficients)
+        def eta_at(coefficients: Floats) -> Floats:
+            eta = predictor(rows, basis, coefficients, threads)
             return (eta if rows.offset is None else eta + rows.offset).reshape(-1, k)
 
         def is_possible(eta: Floats) -> bool:
@@ -71,7 +74,7 @@ class CategoricalSpec(ModelSpec):
             for halving in range(MOST_HALVINGS if last else 1):
                 if last:
                     beta = last.state.coefficients + (share / 2**halving - 1) * last.direction
-                eta = predictor(beta)
+                eta = eta_at(beta)
                 if is_possible(eta):
                     break
             is_marginal = last is None and (start is None or not is_possible(eta))
@@ -79,10 +82,14 @@ class CategoricalSpec(ModelSpec):
             size = max(eta.max(), -eta.min())
             if last and size > OVERFLOWING:
                 return None
+            # With many rows, a last step this short does not pay for new triangles.
+            is_near = last and len(rows) >= THREADED_ROWS and last.change < NEAR * self.settings.tol
+            keeps = is_near and not self.covariance.is_independent
+            association = INDEPENDENT if keeps else self.covariance
             try:
-                response, covariance = working_problem(
-                    rows, self.family, eta, self.covariance, self.settings.threads
-                )
+                response, covariance = working_problem(rows, self.family, eta, association, threads)
+                if last and keeps:
+                    covariance = last.state.equations.covariance
                 equations = Equations(basis, LEAST_SQUARES, covariance, weighting=self.weighting)
                 working = Dataset(replace(rows, y=response), data.facts)
                 fit = solve(working, equations, one_pass, start=beta, restrictions=restrictions)
@@ -104,7 +111,8 @@ class CategoricalSpec(ModelSpec):
             fit, ending = iterate(advance, self.settings)
         if (
             not ending.settled
-            and chances(self.family, predictor(fit.coefficients)).values.min()
+            and ending.n_iter > 1
+            and chances(self.family, eta_at(fit.coefficients)).values.min()
             < 10 * SMALLEST_CHANCE
         ):
             ending = ending._replace(outcome=Outcome.SEPARATION)
@@ -114,11 +122,16 @@ class CategoricalSpec(ModelSpec):
         return fit.ended(ending, ending.notes(self.family, self.settings.max_iter))
 
     def _sample_start(self, data: Dataset, basis: Basis) -> Floats | None:
+        """Under independence, which is far cheaper: the fit to a sample, and for an association
+        one more step on all the rows."""
         sample = sample_of(data, basis)
         if sample is not None:
             with contextlib.suppress(SemigeeError):
-                quick = replace(self, settings=self.settings.for_starts)
+                quick = replace(self, covariance=INDEPENDENT, settings=self.settings.for_starts)
                 found = quick.solve(sample, basis)
+                if found.converged and not self.covariance.is_independent:
+                    once = replace(quick, settings=replace(self.settings, max_iter=1))
+                    return once.solve(data, basis, found.coefficients).coefficients
                 return found.coefficients if found.converged else None
         return None
 
@@ -137,7 +150,7 @@ def _marginal_start(rows: Rows, family: MeanVariance, k: int) -> Floats:
 
 def working_problem(
     rows: Rows, family: MeanVariance, eta: Floats, association: Covariance, threads: int | None
-) -> tuple[Floats, WorkingTriangles]:
+) -> tuple[Floats, Covariance]:
     """The working response, and what whitens its residuals: the scores of the observed
     categories."""
     layout = rows.layout

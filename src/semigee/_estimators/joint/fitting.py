@@ -167,8 +167,8 @@ class JointProblem:
 class _Sweeps:
     """Each call updates the autoregression, the innovations and the mean, in turn.
 
-    With many Gaussian rows, a sweep near the solution takes one scoring step in each, and leaves out the
-    sandwich unless it is expected to be the last.
+    With many Gaussian rows, a sweep near the solution takes one scoring step in each, and
+    leaves out the sandwich unless it is expected to be the last.
     """
 
     def __init__(self, problem: JointProblem, bases: tuple[Basis, Basis]) -> None:

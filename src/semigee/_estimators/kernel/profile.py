@@ -10,7 +10,7 @@ import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from semigee._base.capabilities import FIRTH, conflict_in
 from semigee._base.errors import CollinearityError, DataError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
 from semigee._base.options import Settings
+from semigee._base.threads import THREADED_ROWS
 from semigee._base.types import TINY, Floats, Indices
 from semigee._core.solver import edge_of, judge
 from semigee._data.clustered.dataset import Dataset
@@ -27,6 +28,7 @@ from semigee._engine.diagnosis import first_dependent, no_valid_mean
 from semigee._engine.estimating import Equations, Solution, evaluate, pass_at_point
 from semigee._engine.fitting import ModelSpec, fit_basis
 from semigee._engine.local.bandwidth import choose_bandwidth
+from semigee._engine.local.plug_in import plug_in_bandwidth
 from semigee._engine.local.problem import (
     Interpolation,
     LocalProblem,
@@ -50,6 +52,8 @@ LOCAL_ROUNDING = 1e-15
 PROFILED_AWAY = 1e-14
 # A pilot only starts the iterations and chooses the bandwidth.
 PILOT_TOLERANCE = 1e-7
+# While a log or logit moves less than this, the local fits follow their derivative, to its square.
+STRAIGHT = 3e-5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,6 +73,15 @@ class ProfileFit:
     solution: Solution
     to_beta: Floats
     widened: int
+
+
+class Profiled(NamedTuple):
+    """The local levels' `slopes` in beta, and the total derivative of the linear predictor, whose
+    `columns` times `to_beta` are orthonormal."""
+
+    slopes: Floats
+    columns: Floats
+    to_beta: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +129,8 @@ class Profile:
         )
 
     @cached_property
-    def _smoothed(self) -> dict[Window, tuple[Floats, int]]:
-        """The local fits of z and y under the last window, which no covariance changes."""
+    def _smoothed(self) -> dict[Window, tuple[Floats, Profiled, int]]:
+        """The local fits of y and z under the last window, which no covariance changes."""
         return {}
 
     def take(self, clusters: Indices) -> Profile:
@@ -150,11 +163,13 @@ class Profile:
             basis.linear_only().columns(self.rows).times(pilot.coefficients[: basis.linear.width])
         )
         curves = at.eta - self.offset - linear_part
-        first = basis.blocks[0]
-        own = first.values(pilot.coefficients[basis.spans[0]], self._local.t)
-        partial = noise + own * np.sqrt(np.mean(first.spec.multiplier(self.rows) ** 2))
         problem = replace(self._local, y=curves + noise, weights=at.slope**2, window=window)
-        return choose_bandwidth(method, problem, self.z, partial, self.settings)
+        if method != "plugin":
+            return choose_bandwidth(method, problem, self.z, self.settings)
+        first = basis.blocks[0]
+        own = first.values(pilot.coefficients[basis.spans[0]], problem.t)
+        partial = noise + own * np.sqrt(np.mean(first.spec.multiplier(self.rows) ** 2))
+        return plug_in_bandwidth(problem.t, partial, window.kernel), None
 
     def fit(
         self,
@@ -185,19 +200,33 @@ class Profile:
             return self._least_squares(local, rows, covariance)
         return self._scoring(local, rows, covariance, start)
 
-    def _solution(
-        self, rows: Rows, slopes: Floats, eta: Floats, family: MeanVariance, covariance: Covariance
-    ) -> tuple[Solution, Floats, Floats]:
-        """The profiled GEE at eta, the map from its coefficients to beta, and its scoring step."""
-        profiled = self.z + np.einsum("nq,nqp->np", self.by, slopes)
-        gram = profiled.T @ profiled / len(rows)
-        p = self.z.shape[1]
-        if p:
+    def _times_by(self, values: Floats) -> Floats:
+        """From values as rows x curves x any: their sum, each times its curve's multiplier."""
+        if self._local.is_constant:
+            return values[:, 0]
+        return np.einsum("nq,nq...->n...", self.by, values)
+
+    def _profiled(self, slopes: Floats) -> Profiled:
+        columns = self.z + self._times_by(slopes)
+        gram = columns.T @ columns / len(columns)
+        if len(gram):
             values, vectors = np.linalg.eigh(gram)
             if values[0] < PROFILED_AWAY:
                 raise self.design.collinear(vectors[:, 0])
         to_beta = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(gram)).T)
-        data = Dataset(replace(rows.with_columns(profiled), offset=eta), self.data.facts)
+        return Profiled(slopes, columns, to_beta)
+
+    def _solution(
+        self,
+        rows: Rows,
+        profiled: Profiled,
+        eta: Floats,
+        family: MeanVariance,
+        covariance: Covariance,
+    ) -> tuple[Solution, Floats]:
+        """The profiled GEE at eta, and its scoring step."""
+        p, to_beta = self.z.shape[1], profiled.to_beta
+        data = Dataset(replace(rows.with_columns(profiled.columns), offset=eta), self.data.facts)
         basis = Basis(self.design.basis.terms, LinearBlock.plain(p, to_beta))
         equations = Equations(basis, family, covariance)
         sums = evaluate(data, equations, np.zeros(p), self.settings.threads)
@@ -216,7 +245,7 @@ class Profile:
             raise DataError(
                 "The weights or fitted variances are so uneven that the terms cannot be told apart."
             )
-        return fit, to_beta, np.linalg.solve(fit.information, sums.score)
+        return fit, np.linalg.solve(fit.information, sums.score)
 
     def _finish(self, fit: ProfileFit, ending: Ending) -> ProfileFit:
         solution = fit.solution
@@ -244,19 +273,20 @@ class Profile:
         """The closed form: smooth z and y once, and regress what is left."""
         if local.window not in self._smoothed:
             self._smoothed.clear()
-            self._smoothed[local.window] = local.least_squares(
-                np.column_stack([self.z, local.y - self.offset])
+            fits, count = local.least_squares(np.column_stack([self.z, local.y - self.offset]))
+            self._smoothed[local.window] = (
+                fits[:, :, -1].copy(),
+                self._profiled(-fits[:, :, :-1]),
+                count,
             )
-        smoothed, widened = self._smoothed[local.window]
-        slopes = -smoothed[:, :, :-1]
-        beta = np.zeros(self.z.shape[1])
-        for is_last in (False, True):
-            levels = smoothed[:, :, -1] + slopes @ beta
-            known = self.offset + self.z @ beta
-            eta = known + np.einsum("nq,nq->n", self.by, levels)
-            solution, to_beta, step = self._solution(rows, slopes, eta, LEAST_SQUARES, covariance)
-            if not is_last:
-                beta = to_beta @ step
+        levels, profiled, widened = self._smoothed[local.window]
+        at_zero = self.offset + self._times_by(levels)
+        step = self._solution(rows, profiled, at_zero, LEAST_SQUARES, covariance)[1]
+        beta = profiled.to_beta @ step
+        slopes = profiled.slopes
+        levels = levels + (slopes.reshape(levels.size, len(beta)) @ beta).reshape(levels.shape)
+        known = self.offset + self.z @ beta
+        eta = known + self._times_by(levels)
         return self._finish(
             ProfileFit(
                 local=local,
@@ -265,8 +295,8 @@ class Profile:
                 levels=levels,
                 slopes=slopes,
                 nodes=None,
-                solution=solution,
-                to_beta=to_beta,
+                solution=self._solution(rows, profiled, eta, LEAST_SQUARES, covariance)[0],
+                to_beta=profiled.to_beta,
                 widened=widened,
             ),
             Ending(Outcome.CONVERGED, True, 1),
@@ -304,28 +334,55 @@ class Profile:
     def _scoring(
         self, local: LocalProblem, rows: Rows, covariance: Covariance, start: ProfileFit | None
     ) -> ProfileFit:
-        """Fisher scoring on beta, solving every local fit at each step."""
+        """Fisher scoring on beta, which the local fits follow."""
         settings = self.settings
+        unit_free, q = local.family.is_unit_free, self.by.shape[1]
+        # The known part of eta where the local fits were last solved, and their slopes there.
+        solved: tuple[Floats, Profiled] | None = None
         if start and start.nodes and start.solution.converged and start.local.is_same_as(local):
             local, beta, guess = start.local, start.beta, start.nodes
+            solved = (
+                start.known,
+                Profiled(start.slopes, start.solution.data.rows().x, start.to_beta),
+            )
         else:
             nodes = local.nodes_for(local.t)
             beta, alpha = self._start(local, nodes, start)
             guess = NodeFit(nodes, np.full(len(nodes), local.window.bandwidth), alpha, np.empty(0))
         to_rows = local.from_nodes(guess.nodes)
-        unit_free = local.family.is_unit_free
+        reach = STRAIGHT if unit_free and len(rows) >= THREADED_ROWS else 0
+
+        def scored(beta: Floats, found: NodeFit) -> tuple[ProfileFit, Floats]:
+            """The curves and the profiled equations at beta, and the scoring step from there."""
+            nonlocal solved
+            known = self.offset + self.z @ beta
+            if solved is None or not np.abs(known - solved[0]).max() <= reach:
+                found = local.solve(found.nodes, known, self.z, found.alpha, found.widths)
+                solved = known, self._profiled(to_rows(found.derivative[:, :q]))
+            levels = to_rows(found.alpha[:, :q])
+            eta, profiled = known + self._times_by(levels), solved[1]
+            solution, step = self._solution(rows, profiled, eta, local.family, covariance)
+            return ProfileFit(
+                local=local,
+                beta=beta,
+                known=known,
+                levels=levels,
+                slopes=profiled.slopes,
+                nodes=found,
+                solution=solution,
+                to_beta=profiled.to_beta,
+                widened=int((found.widths > local.window.bandwidth).sum()),
+            ), step
 
         def advance(last: Step[ProfileFit] | None, share: float) -> Step[ProfileFit] | None:
             if last is None:
-                fit, step = self._scored(local, rows, covariance, beta, guess, to_rows)
+                fit, step = scored(beta, guess)
             else:
                 move = share * last.state.to_beta @ last.direction
                 near = cast(NodeFit, last.state.nodes)
                 near = replace(near, alpha=near.alpha + near.derivative @ move)
                 try:
-                    fit, step = self._scored(
-                        local, rows, covariance, last.state.beta + move, near, to_rows
-                    )
+                    fit, step = scored(last.state.beta + move, near)
                 except DataError:
                     return None
             squares = max(fit.solution.scale, TINY)
@@ -340,33 +397,3 @@ class Profile:
         if not ending.settled and self.pilot.outcome == Outcome.SEPARATION:
             ending = ending._replace(outcome=Outcome.SEPARATION)
         return self._finish(fit, ending)
-
-    def _scored(
-        self,
-        local: LocalProblem,
-        rows: Rows,
-        covariance: Covariance,
-        beta: Floats,
-        guess: NodeFit,
-        to_rows: Interpolation,
-    ) -> tuple[ProfileFit, Floats]:
-        """The curves and the profiled equations at beta, and the scoring step from there."""
-        known = self.offset + self.z @ beta
-        q = self.by.shape[1]
-        found = local.solve(guess.nodes, known, self.z, guess.alpha, guess.widths)
-        levels = to_rows(found.alpha[:, :q])
-        slopes = to_rows(found.derivative[:, :q])
-        eta = known + np.einsum("nq,nq->n", self.by, levels)
-        solution, to_beta, step = self._solution(rows, slopes, eta, local.family, covariance)
-        widened = int((found.widths > local.window.bandwidth).sum())
-        return ProfileFit(
-            local=local,
-            beta=beta,
-            known=known,
-            levels=levels,
-            slopes=slopes,
-            nodes=found,
-            solution=solution,
-            to_beta=to_beta,
-            widened=widened,
-        ), step

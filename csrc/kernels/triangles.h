@@ -1,0 +1,64 @@
+/* Dense triangles that whiten a cluster. */
+
+/* Two rows at a time from the last, so that each row that is read serves both. */
+INLINE void lower_block(int fours, int64_t n, const double *packed, double *a, int64_t ld) {
+    for (int64_t j = n - 1; j > 0; j -= 2) {
+        const double *lower = packed + j * (j + 1) / 2, *upper = lower - j;
+        v4 sum[2][6];
+        for (int c = 0; c < fours; c++)
+            sum[0][c] = splat(0), sum[1][c] = mul(splat(lower[j]), load(a + j * ld + 4 * c));
+        for (int64_t k = 0; k < j; k++)
+            for (int c = 0; c < fours; c++) {
+                v4 x = load(a + k * ld + 4 * c);
+                sum[0][c] = madd(splat(upper[k]), x, sum[0][c]);
+                sum[1][c] = madd(splat(lower[k]), x, sum[1][c]);
+            }
+        for (int c = 0; c < fours; c++)
+            store(a + (j - 1) * ld + 4 * c, sum[0][c]), store(a + j * ld + 4 * c, sum[1][c]);
+    }
+    for (int c = 0; c < fours && n % 2; c++) store(a + 4 * c, mul(splat(*packed), load(a + 4 * c)));
+}
+
+static void lower_times(int64_t n, const double *packed, double *a, int64_t ld) {
+    for (int64_t c = 0; c < ld; c += 24) switch ((ld - c) / 4) {
+        case 1: lower_block(1, n, packed, a + c, ld); break;
+        case 2: lower_block(2, n, packed, a + c, ld); break;
+        case 3: lower_block(3, n, packed, a + c, ld); break;
+        case 4: lower_block(4, n, packed, a + c, ld); break;
+        case 5: lower_block(5, n, packed, a + c, ld); break;
+        default: lower_block(6, n, packed, a + c, ld);
+        }
+}
+
+/* More than four at once would leave the first-level cache. */
+static void whiten_fours(int64_t n, double *a, double *restrict work, double *restrict least) {
+    const v4 zero = splat(0);
+    v4 share = splat(1);
+    for (int64_t j = 0; j < n; j++) {
+        double *row = a + 4 * sg_stepped_row(j);
+        v4 variance = load(row + 4 * j), own = variance, sum[4];
+        /* Row j of the factor, from the rows of the inverse that are already there. */
+        for (int64_t i = 0; i < j; i += 4) {
+            const double *block = a + 4 * sg_stepped_row(i);
+            for (int b = 0; b < 4; b++) sum[b] = zero;
+            for (int64_t k = 0; k < i + 4; k++)
+                for (int b = 0; b < 4; b++)
+                    sum[b] = madd(load(block + 4 * (b * (i + 4) + k)), load(row + 4 * k), sum[b]);
+            for (int b = 0; b < 4; b++) store(work + 4 * (i + b), sum[b]);
+        }
+        for (int64_t i = 0; i < j; i++) own = less(own, mul(load(work + 4 * i), load(work + 4 * i)));
+        /* A variance that is not positive gives NaN, which stays on the diagonal. */
+        v4 inverse = over(splat(1), root(own));
+        share = lesser(share, over(own, variance));
+        for (int64_t c = 0; c < j; c += 4) {
+            const double *entries = a + 4 * (sg_stepped_row(c) + c);
+            for (int b = 0; b < 4; b++) sum[b] = zero;
+            for (int64_t i = c; i < j; entries += 4 * (i / 4 * 4 + 4), i++)
+                for (int b = 0; b < 4; b++)
+                    sum[b] = madd(load(work + 4 * i), load(entries + 4 * b), sum[b]);
+            for (int b = 0; b < 4; b++) store(row + 4 * (c + b), mul(less(zero, sum[b]), inverse));
+        }
+        store(row + 4 * j, inverse);
+    }
+    store(least, share);
+}
