@@ -76,7 +76,7 @@ foreach name : [
   'interpolation', 'kernel', 'lanes', 'layout', 'leverage', 'likelihood', 'linalg', 'linear',
   'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small',
   'smoother', 'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector',
-  'whiten', 'windows', 'working',
+  'whiten', 'windows', 'words', 'working',
 ]
   py.extension_module(
     name,

@@ -1,5 +1,7 @@
 import os
 import pickle
+import threading
+from functools import partial
 
 import dask.array as da
 import dask.dataframe as dd
@@ -9,8 +11,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import semigee as sg
+from semigee._data.clustered import distributed, lockstep
 from semigee._data.clustered.distributed import DaskDataset
-from tests.support import assert_same_fit, panel
+from semigee._inference import score_tests
+from tests.support import assert_same_fit, calls_of, panel
 
 FORMULA = "y ~ x + site + s(t, knots=[0.3, 0.6])"
 
@@ -119,6 +123,47 @@ def test_parquet_lazy_outputs_and_pickling(data, client, tmp_path):
     np.testing.assert_allclose(
         pickle.loads(pickle.dumps(remote)).predict(data), local.predict(data), atol=1e-8
     )
+
+
+EVENTS = "event ~ x + s(t, knots=[0.3, 0.6]) + s(z, knots=[0.5])"
+
+
+def test_smooths_are_tested_when_asked_or_stored_and_in_lockstep(data):
+    options = {"groups": "id", "family": "binomial", "cov": "exchangeable"}
+    expected = sg.gee(EVENTS, data, **options).anova()
+    with calls_of(score_tests, "score_test") as tests:
+        asked, stored = (sg.gee(EVENTS, scattered(data), **options) for _ in range(2))
+        assert not tests
+    with calls_of(distributed, "_serve") as visits:
+        pd.testing.assert_frame_equal(asked.anova(), expected, rtol=1e-6)
+    # The four null fits go through the partitions together.
+    assert sum(len(requests) == 4 for (requests,) in visits) >= 3
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(stored)).anova(), expected, rtol=1e-6)
+
+
+def test_a_summary_outlives_its_client(data):
+    options = {"groups": "id", "family": "binomial"}
+    with Client(processes=False, n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+        fit = sg.gee(EVENTS, scattered(data), **options)
+    assert "s(z)" in str(fit.summary())
+    pd.testing.assert_frame_equal(fit.anova(), sg.gee(EVENTS, data, **options).anova(), rtol=1e-6)
+
+
+def test_jobs_in_lockstep_survive_a_shared_lock_and_end_with_an_error():
+    lock, batches = threading.Lock(), []
+
+    def serve(requests):
+        batches.append(sorted(requests))
+        return [1 / each for each in requests]
+
+    def locking(number):
+        with lock:
+            return lockstep.served(number, serve)
+
+    assert lockstep.in_lockstep([partial(locking, 2), partial(locking, 4)], serve) == [0.5, 0.25]
+    assert sorted(batches) == [[2], [4]]
+    with pytest.raises(ZeroDivisionError):
+        lockstep.in_lockstep([partial(lockstep.served, k, serve) for k in range(3)], serve)
 
 
 def test_whole_clusters_skip_the_shuffle_and_are_checked(data):

@@ -112,8 +112,8 @@ cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
                 work.totals[slot] += work.values[k]
                 work.scores[slot] += work.values[k] * weighted[j * ld + n]
                 if in_full:
-                    add_scaled(n, work.values[k], weighted + j * ld,
-                               work.mixed + work.columns[k] * ld)
+                    vec.add_multiple(ld, work.values[k], weighted + j * ld,
+                                     work.mixed + work.columns[k] * ld)
                 for other in range(k + 1 if by_rows else 0):
                     information_out[corner + work.columns[other] * whole.ld + work.columns[k]] += (
                         within * work.values[other] * work.values[k]
@@ -132,7 +132,7 @@ cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
                 add_cluster(tile, n_present, work.totals, work.weighted, 2 + k, matrices_out)
         for k in range(n_present):
             work.slots[work.present[k]] = 0
-            work.mixed[work.present[k] * ld + n] += work.scores[k]
+            work.mixed[work.present[k] * ld + n] += 0 if in_full else work.scores[k]
 
 
 cdef void finish_coded(Tile tile, double* matrices_out) noexcept nogil:

@@ -33,3 +33,10 @@ def indices(values: Any) -> Indices:
 
 # Keeps a divisor from being zero, and changes no other.
 TINY = 1e-300
+
+
+def ranks_in(order: Indices) -> Indices:
+    """The inverse of a permutation. NumPy takes rows several times faster than it puts them."""
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    return ranks

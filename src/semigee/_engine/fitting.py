@@ -81,6 +81,7 @@ class ModelSpec:
         basis: Basis,
         start: Floats | None = None,
         restrictions: Floats | None = None,
+        information: Floats | None = None,
     ) -> Solution:
         """One set of equations, under a covariance that is fixed or has its moments in the core."""
         equations = equations_for(
@@ -90,7 +91,14 @@ class ModelSpec:
             equations = replace(equations, sizes=None)
         if basis.terms.absorbed:
             return solve_absorbed(data, equations, self.settings, start, restrictions)
-        return solve(data, equations, self.settings, start=start, restrictions=restrictions)
+        return solve(
+            data,
+            equations,
+            self.settings,
+            start=start,
+            restrictions=restrictions,
+            information=information,
+        )
 
 
 _DEFAULTS = {each.name: each.default for each in (*fields(ModelSpec), *fields(Settings))}
@@ -138,14 +146,21 @@ class Round(NamedTuple):
 
 
 def fit_basis(
-    data: Dataset, spec: ModelSpec, basis: Basis, start: Floats | None = None
+    data: Dataset,
+    spec: ModelSpec,
+    basis: Basis,
+    start: Floats | None = None,
+    information: Floats | None = None,
 ) -> Solution:
-    """Estimates the mean and the covariance, each given the other, until both settle."""
+    """Estimates the mean and the covariance, each given the other, until both settle.
+
+    The `information` of a linear model under a fixed covariance may be known already.
+    """
     settings = spec.settings
     if spec.family.is_categorical:
         return spec.solve(data, basis, start)
     if is_fitted_in_core(spec.covariance, settings):
-        fit = spec.solve(data, basis, start)
+        fit = spec.solve(data, basis, start, information=information)
         scale = known_scale(fit, spec.unit_scale, settings)
         return fit if scale is None else replace(fit, scale=scale)
 

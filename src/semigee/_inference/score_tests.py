@@ -9,10 +9,10 @@ That keeps its level with few clusters or few events, where a Wald test does not
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import null_space
@@ -40,6 +40,7 @@ from semigee._terms.knots import rule_count
 
 # By the name of the term, and of the null.
 SmoothTests: TypeAlias = dict[tuple[str, str], TestResult]
+Quadratic: TypeAlias = tuple[Equations, Floats, Sums]
 
 # A test has at most one restriction for this many clusters, if fewer knots can see to that.
 CLUSTERS_PER_RESTRICTION = 12
@@ -74,20 +75,27 @@ def _key(method: str, variance: VarianceType) -> tuple[str, str]:
     )
 
 
-def smooth_tests(model: FittedModel, variance: VarianceType, method: str) -> SmoothTests:
-    """The tests of every smooth, by the `method` "score" or "wald"."""
+def smooth_tests(
+    model: FittedModel,
+    variance: VarianceType,
+    method: str,
+    beside: Sequence[Callable[[], Any]] = (),
+) -> SmoothTests:
+    """The tests of every smooth, by the `method` "score" or "wald". The jobs `beside` them share
+    their passes."""
     key = _key(method, variance)
-    terms = model.basis.terms.smooths
-    if key not in model.tests:
-        if terms:
-            model.data.require_rows("This test of the smooths")
-        with blas_for(model.basis.width, model.data.facts.n_rows):
-            model.tests[key] = {
-                (term.name, null): result
-                for term in terms
-                for null, result in _term_tests(model, term, variance, method)
-            }
-    return model.tests[key]
+    terms = () if key in model.tests else model.basis.terms.smooths
+    if terms:
+        model.data.require_rows("This test of the smooths")
+    with blas_for(model.basis.width, model.data.facts.n_rows):
+        fits = model.data.together([partial(_NullFits.of, model, term, method) for term in terms])
+        jobs: dict[tuple[str, str], Callable[[], Any]] = {
+            (term.name, null): partial(own.test, rows, variance, method)
+            for term, own in zip(terms, fits)
+            for null, rows in own.nulls.items()
+        }
+        found = model.data.together([*jobs.values(), *beside])
+    return model.tests.setdefault(key, dict(zip(jobs, found)))
 
 
 def knots_to_test(model: FittedModel, term: SmoothTerm) -> int:
@@ -175,44 +183,45 @@ def nulls_of(model: FittedModel, term: SmoothTerm) -> tuple[Dataset, Basis, dict
     return data, basis, {null: _orthonormal(rows) for null, rows in nulls.items()}
 
 
-@dataclass
+def _quadratic(model: FittedModel, data: Dataset, basis: Basis) -> Quadratic | None:
+    """For a linear model: a start on the basis, and the sums there."""
+    fit = model.solution
+    is_plain = type(model.request) is ModelSpec and not (
+        fit.equations.weighting or fit.equations.effects
+    )
+    if not (fit.equations.family.is_linear and is_plain and data.facts.n_rows > basis.width):
+        return None
+    equations = replace(fit.equations, basis=basis)
+    start = fit.coefficients if basis is fit.basis else basis.nearest(fit.basis, fit.coefficients)
+    known = fit.information if basis is fit.basis else None
+    sums = evaluate(data, equations, start, model.settings.threads, False, information=known)
+    return equations, start, sums
+
+
+@dataclass(frozen=True)
 class _NullFits:
     """Fits of one basis under restrictions. Those of a linear model all follow from one pass."""
 
     model: FittedModel
     data: Dataset
     basis: Basis
+    nulls: dict[str, Floats]
+    events: float
+    quadratic: Quadratic | None
 
-    @cached_property
-    def _quadratic(self) -> tuple[Equations, Floats, Sums] | None:
-        fit = self.model.solution
-        basis = self.basis
-        is_plain = type(self.model.request) is ModelSpec and not (
-            fit.equations.weighting or fit.equations.effects
-        )
-        if not (
-            fit.equations.family.is_linear and is_plain and self.data.facts.n_rows > basis.width
-        ):
-            return None
-        equations = replace(fit.equations, basis=basis)
-        start = (
-            fit.coefficients if basis is fit.basis else basis.nearest(fit.basis, fit.coefficients)
-        )
-        known = fit.information if basis is fit.basis else None
-        sums = evaluate(
-            self.data, equations, start, self.model.settings.threads, False, information=known
-        )
-        return equations, start, sums
-
-    @property
-    def information(self) -> Floats | None:
-        return None if self._quadratic is None else self._quadratic[2].information
+    @classmethod
+    def of(cls, model: FittedModel, term: SmoothTerm, method: str) -> _NullFits:
+        data, basis, nulls = nulls_of(model, term)
+        is_blended = blends(term) and not model.categories
+        events = count_events(data, model.family) if is_blended else math.inf
+        quadratic = _quadratic(model, data, basis) if method == "score" else None
+        return cls(model, data, basis, nulls, events, quadratic)
 
     def under(self, restrictions: Floats) -> Solution:
         """The fit under the restrictions. Its meat, scale and notes are not those of the null."""
-        if self._quadratic is None:
+        if self.quadratic is None:
             return self.model.refitted(self.data, self.basis, restrictions)
-        equations, start, sums = self._quadratic
+        equations, start, sums = self.quadratic
         penalty = self.basis.penalty()
         full = sums.information if penalty is None else sums.information + penalty
         if first_dependent(np.ascontiguousarray(full)) is not None:
@@ -230,35 +239,19 @@ class _NullFits:
             penalty=penalty,
         )
 
-
-def _term_tests(
-    model: FittedModel, term: SmoothTerm, variance: VarianceType, method: str
-) -> Iterator[tuple[str, TestResult]]:
-    data, basis, nulls = nulls_of(model, term)
-    events = count_events(data, model.family) if blends(term) and not model.categories else math.inf
-    fits = _NullFits(model, data, basis)
-    for null, rows in nulls.items():
+    def test(self, rows: Floats, variance: VarianceType, method: str) -> TestResult:
+        model, sandwich = self.model, self.model.sandwich
         try:
             if method == "score":
-                at_null = replace(fits.under(rows), scale=model.solution.scale)
-                yield (
-                    null,
-                    score_test(at_null, rows, variance, model.sandwich, events, fits.information),
-                )
-            else:
-                sandwich = (
-                    model.sandwich
-                    if basis is model.solution.basis
-                    else model.sandwich.on(model.refitted(data, basis, None))
-                )
-                yield (
-                    null,
-                    Estimand(rows @ sandwich.solution.coefficients, rows, sandwich).test(
-                        variance, quiet=True
-                    ),
-                )
+                at_null = replace(self.under(rows), scale=model.solution.scale)
+                known = self.quadratic[2].information if self.quadratic else None
+                return score_test(at_null, rows, variance, sandwich, self.events, known)
+            if self.basis is not model.solution.basis:
+                sandwich = sandwich.on(model.refitted(self.data, self.basis, None))
+            tested = Estimand(rows @ sandwich.solution.coefficients, rows, sandwich)
+            return tested.test(variance, quiet=True)
         except (CollinearityError, DataError):
-            yield null, TestResult(math.nan, len(rows), math.nan, math.nan)
+            return TestResult(math.nan, len(rows), math.nan, math.nan)
 
 
 def _orthonormal(rows: Floats) -> Floats:

@@ -13,6 +13,7 @@ from semigee._base.errors import UnsupportedError
 from semigee._base.types import Floats
 from semigee._inference.fitted import FittedModel
 from semigee._inference.variance.types import VarianceType
+from semigee._results.keeping import has_put_off_findings, keep_findings
 
 
 class OnPartition:
@@ -44,6 +45,8 @@ def map_rows(model: FittedModel, function: Callable[..., Any], new: Any, *args: 
             "On Dask an offset cannot be an array, whose rows no partition could find. Give a "
             "column's name, or a number."
         )
+    if has_put_off_findings(model) and any(isinstance(each, VarianceType) for each in args):
+        keep_findings(model)
     # Without the partitions, a task cannot call back into the cluster.
     apply = OnPartition(model if model.data.is_local else model.without_rows(), function, args)
     return frame.map_partitions(apply, meta=apply(frame._meta))

@@ -82,6 +82,7 @@ from semigee._results.estimates.table import EstimateTable, Key
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import stored_parts
 from semigee._results.inference import WaldTest, wald_result
+from semigee._results.keeping import has_put_off_findings, keep_findings
 from semigee._results.report import Summary, summary_of
 from semigee._terms.basis import Basis
 from semigee._terms.block import BlockSpec
@@ -322,6 +323,10 @@ class _Writer:
         # By identity. The object is kept, so that no other can take its id.
         self._places: dict[int, tuple[int, Any]] = {}
 
+    @property
+    def models(self) -> list[FittedModel]:
+        return [each for _, each in self._places.values() if isinstance(each, FittedModel)]
+
     def plain(self, value: Any) -> Any:
         if type(value) in (list, tuple):
             return type(value)(map(self.plain, value))
@@ -341,6 +346,11 @@ class _Writer:
 def records_of(value: object) -> list[tuple[str, dict[str, Any]]]:
     writer = _Writer()
     writer.plain(value)
+    if unfinished := [each for each in writer.models if has_put_off_findings(each)]:
+        for model in unfinished:
+            keep_findings(model)
+        writer = _Writer()
+        writer.plain(value)
     return writer.records
 
 

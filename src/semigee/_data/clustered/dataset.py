@@ -191,6 +191,15 @@ class Dataset:
         """function(part, *args) for each part."""
         return [function(self.rows(), *args)]
 
+    @property
+    def may_vanish(self) -> bool:
+        """Whether a client holds the rows, which can be closed."""
+        return False
+
+    def together(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+        """Runs independent jobs. On partitions they share their passes."""
+        return [job() for job in jobs]
+
     def derive(
         self, function: Callable[..., Any], *args: Any, each: Sequence[Any] | None = None
     ) -> Dataset:

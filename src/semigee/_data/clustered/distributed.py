@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import dask
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from semigee._base.errors import DataError, UnsupportedError
 from semigee._base.types import Array, Indices
 from semigee._data.clustered.dataset import ClusterFacts, Dataset
+from semigee._data.clustered.lockstep import in_lockstep, served
 from semigee._data.clustered.rows import Rows
 
 Result = TypeVar("Result")
@@ -43,21 +44,48 @@ def tasks(
     return [run(call, part, *(each[k : k + 1] if each else ())) for k, part in enumerate(parts)]
 
 
+def _client_of(parts: Sequence[Any]) -> Any:
+    """None if the parts are held by this process."""
+    return getattr(next(iter(parts[0].dask.values()), None), "client", None)
+
+
 def _require_client(parts: Sequence[Any]) -> None:
-    for task in list(parts[0].dask.values())[:1]:
-        if getattr(getattr(task, "client", None), "status", "running") != "running":
-            raise UnsupportedError(CLIENT_CLOSED)
+    if getattr(_client_of(parts), "status", "running") != "running":
+        raise UnsupportedError(CLIENT_CLOSED)
 
 
-def _map_there(parts: Sequence[Any], function: Callable[..., Result], *args: Any) -> list[Result]:
+def _run_all(part: Any, calls: Sequence[Call]) -> list[Any]:
+    return [_run(call, part) for call in calls]
+
+
+def _serve(requests: list[tuple[Sequence[Any], Call]]) -> list[list[Any]]:
+    """Each call on each of its parts. The calls on the same parts visit them once."""
+    groups = dict[int, list[int]]()
+    for k, (parts, _) in enumerate(requests):
+        groups.setdefault(id(parts), []).append(k)
+    parts = requests[0][0]
     _require_client(parts)
+    graphs = [
+        tasks(requests[group[0]][0], _run_all, [requests[k][1] for k in group])
+        for group in groups.values()
+    ]
     try:
-        return list(dask.compute(*tasks(parts, function, *args)))
+        found = dask.compute(*graphs)
     except CancelledError as error:
         raise UnsupportedError(CLIENT_CLOSED) from error
     except Exception:
         _require_client(parts)
         raise
+    answers = {
+        k: list(own)
+        for group, by_part in zip(groups.values(), found)
+        for k, own in zip(group, zip(*by_part))
+    }
+    return [answers[k] for k in range(len(requests))]
+
+
+def _map_there(parts: Sequence[Any], function: Callable[..., Result], *args: Any) -> list[Result]:
+    return cast(list[Result], served((parts, Call(function, args)), _serve))
 
 
 class DaskDataset(Dataset):
@@ -78,6 +106,13 @@ class DaskDataset(Dataset):
 
     def map(self, function: Callable[..., Result], *args: Any) -> list[Result]:
         return _map_there(self._part, function, *args)
+
+    @property
+    def may_vanish(self) -> bool:
+        return _client_of(self._part) is not None
+
+    def together(self, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+        return in_lockstep(jobs, _serve)
 
     def derive(
         self, function: Callable[..., Any], *args: Any, each: Sequence[Any] | None = None

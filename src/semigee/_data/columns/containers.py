@@ -17,7 +17,8 @@ from typing import Any, cast
 import numpy as np
 
 from semigee._base.errors import DataError
-from semigee._base.types import Array, Indices, indices
+from semigee._base.types import Array, Indices, indices, ranks_in
+from semigee._core.words import number_words, sorting_keys
 from semigee._data.columns.column import DAY, EPOCH, Column, as_printed, combination
 from semigee._data.columns.labels import without_twins
 
@@ -187,21 +188,21 @@ def _word(value: object) -> str:
         return value.decode("latin-1")
 
 
-def _text(name: str, codes: Array, words: Any, order: Indices | None = None) -> Column:
-    """From codes, negative where missing, into distinct words, which `order` sorts if given."""
+def _text(name: str, codes: Array, words: Any, are_sorted: bool = False) -> Column:
+    """From codes, negative where missing, into distinct words."""
     if not len(words):
         return Column(name, np.full(len(codes), np.nan)).with_missing(codes < 0)
+    missing = codes < 0
     merged = without_twins(name, list(words))
     if merged is not None:
         words, places = np.unique(np.array(merged, object), return_inverse=True)
-        codes = np.append(places, -1)[codes]
-        order = None
-    if order is None:
+        codes = indices(places).take(codes)
+    elif not are_sorted:
         order = indices(sorted(range(len(words)), key=words.__getitem__))
-    ranks = np.empty(len(words), dtype=np.int64)
-    ranks[order] = np.arange(len(words))
-    column = Column(name, ranks[codes], "text", levels=np.array(words, object)[order])
-    return column.with_missing(codes < 0)
+        words, codes = np.array(words, object)[order], ranks_in(order).take(codes)
+    else:
+        codes = np.maximum(codes, 0, out=codes)
+    return Column(name, codes, "text", levels=words).with_missing(missing)
 
 
 def _categorical(name: str, codes: Array, levels: Any, ordered: bool) -> Column:
@@ -266,21 +267,13 @@ def _from_arrow(name: str, array: Any) -> Column:
     if is_text and 0 < len(array) <= FEW_ROWS and not array.null_count:
         return _from_words(name, array.to_numpy(zero_copy_only=False).tolist())
     if is_text:
-        array = array.cast(pa.large_string()).dictionary_encode()
+        return _from_arrow_text(name, array.cast(pa.large_string()))
     if isinstance(array, pa.ChunkedArray):
         # Older releases of pyarrow cannot combine no chunks of a dictionary.
         empty = pa.nulls(0, array.type)
         array = array.unify_dictionaries().combine_chunks() if array.num_chunks else empty
-    if is_text or types.is_dictionary(dtype):
+    if types.is_dictionary(dtype):
         codes = array.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-        if is_text:
-            # Bytes of UTF-8 sort as their characters do.
-            order = (
-                importlib.import_module("pyarrow.compute").sort_indices(array.dictionary).to_numpy()
-            )
-            return _text(
-                name, codes, array.dictionary.to_numpy(zero_copy_only=False), indices(order)
-            )
         # A null may be an entry of the dictionary, as well as a missing index.
         valid = np.append(array.dictionary.is_valid().to_numpy(zero_copy_only=False), False)
         codes = np.where(valid, np.cumsum(valid) - 1, -1)[codes]
@@ -290,6 +283,33 @@ def _from_arrow(name: str, array: Any) -> Column:
         array = array.fill_null(False if types.is_boolean(dtype) else 0)
     column = _from_numpy(name, array.to_numpy(zero_copy_only=False)).with_missing(missing)
     return replace(column, zone=getattr(dtype, "tz", None))
+
+
+def _buffers(array: Any) -> tuple[Indices, Array]:
+    """The offsets and the bytes of Arrow's large strings."""
+    _, offsets, text = array.buffers()
+    edges = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
+    return edges, np.frombuffer(text or b" ", np.uint8)
+
+
+def _from_arrow_text(name: str, array: Any) -> Column:
+    present = array.drop_null() if array.null_count else array
+    if not len(present):
+        return _text(name, np.full(len(array), -1), [])
+    if hasattr(present, "chunks"):
+        present = present.chunk(0) if present.num_chunks == 1 else present.combine_chunks()
+    codes, firsts = number_words(*_buffers(present))
+    words = present.take(firsts)
+    # Bytes of UTF-8 sort as their characters do.
+    keys = sorting_keys(*_buffers(words))
+    order = np.argsort(keys)
+    if not np.diff(keys.take(order)).all():
+        order = importlib.import_module("pyarrow.compute").sort_indices(words).to_numpy()
+    codes = ranks_in(indices(order)).take(codes)
+    if array.null_count:
+        codes, known = np.full(len(array), -1), codes
+        codes[array.is_valid().to_numpy(zero_copy_only=False)] = known
+    return _text(name, codes, words.take(order).to_numpy(zero_copy_only=False), are_sorted=True)
 
 
 def _from_polars(name: str, series: Any) -> Column:

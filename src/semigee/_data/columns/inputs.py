@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -64,6 +64,9 @@ class Encoding(Protocol):
     @property
     def couplings(self) -> list[set[str]]:
         """For each term, the inputs that it uses."""
+
+    def columns_using(self, names: Collection[str]) -> list[int] | None:
+        """The linear columns that depend on these inputs; None if more than those may."""
 
     def encode(
         self, columns: Mapping[str, Column], n_rows: int

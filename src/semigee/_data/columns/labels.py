@@ -99,9 +99,10 @@ def check_labels(name: str, levels: Array) -> None:
 def _are_plain(words: list[str]) -> bool:
     """Whether many ids are sure to be neither twins nor markers: they are digits, and letters of
     one case."""
-    joined = "".join(words)
+    # Bytes answer these questions several times faster than text does.
+    joined = "".join(words).encode("ascii", "replace")
     is_one_case = joined.isdigit() or joined.isupper() or joined.islower()
-    return joined.isascii() and joined.isalnum() and is_one_case and _MARKERS.isdisjoint(words)
+    return joined.isalnum() and is_one_case and _MARKERS.isdisjoint(words)
 
 
 def _folded(words: list[str]) -> list[str]:
@@ -164,7 +165,11 @@ def tidied(word: str) -> str:
 def without_twins(name: str, words: list[str]) -> list[str] | None:
     """With one spelling for the words that read the same; None if no two of them do."""
     joined = "|".join(["", *words, ""])
-    if joined.isascii() and joined.isprintable() and "| " not in joined and " |" not in joined:
+    if (
+        joined.isascii()
+        and joined.isprintable()
+        and (" " not in joined or ("| " not in joined and " |" not in joined))
+    ):
         return None
     plain = list(map(tidied, words))
     counts = Counter(plain)

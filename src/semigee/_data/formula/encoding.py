@@ -141,6 +141,14 @@ class Encoder:
             for group in groups
         ]
 
+    def columns_using(self, names: Collection[str]) -> list[int] | None:
+        terms = self.terms
+        spans = list(terms.spans.values())
+        using = [k for k, inputs in enumerate(self.couplings) if not inputs.isdisjoint(names)]
+        if terms.coded or any(k >= len(spans) for k in using):
+            return None
+        return [column for k in using for column in spans[k]]
+
     def kept_inputs(
         self, columns: Mapping[str, Column], known: Collection[str]
     ) -> dict[str, Floats]:

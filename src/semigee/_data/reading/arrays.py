@@ -224,6 +224,11 @@ class ArrayReader:
     def couplings(self) -> list[set[str]]:
         return [{*term.covariates, *filter(None, [term.by])} for term in self.terms.smooths]
 
+    def columns_using(self, names: Collection[str]) -> list[int] | None:
+        if any(not inputs.isdisjoint(names) for inputs in self.couplings):
+            return None
+        return [k for k, name in enumerate(self.terms.names) if name in names]
+
     def encode(
         self, columns: Mapping[str, Column], n_rows: int
     ) -> tuple[Floats, dict[str, Floats]]:

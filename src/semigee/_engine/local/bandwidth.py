@@ -10,7 +10,7 @@ import numpy as np
 
 from semigee._base.options import Settings, choice, real
 from semigee._base.threads import in_order, thread_count, threads_for, with_progress
-from semigee._base.types import Floats, Mask, indices
+from semigee._base.types import Floats, Mask, ranks_in
 from semigee._core.folds import FoldedRows
 from semigee._core.lanes import N_LANES
 from semigee._engine.choosing import Trace, fold_count, fold_labels, parabola_minimum
@@ -104,7 +104,7 @@ def _cross_validation(
     counted = in_bulk(points)
 
     def left_out_products() -> Iterator[Floats]:
-        members = (cluster, layout.starts, indices(np.argsort(order)))
+        members = (cluster, layout.starts, ranks_in(order))
         both = np.array([sorted_right * root[:, None]] * 2)
         for h in candidates:
             for own, clusters in zip(both, (None, members)):

@@ -15,7 +15,7 @@ from semigee._base.families import LEAST_SQUARES, MeanVariance
 from semigee._base.notes import Note, note
 from semigee._base.options import choice, whole
 from semigee._base.threads import fork_join, slices, thread_count, threads_for
-from semigee._base.types import Floats, Indices, indices
+from semigee._base.types import Floats, Indices, indices, ranks_in
 from semigee._core.interpolation import interpolate, place
 from semigee._core.kernel import KERNELS
 from semigee._core.local import LocalEquations
@@ -35,13 +35,6 @@ CANONICAL = dict(zip(KERNELS, (1.7188, 2.0362, 1.8882, 1.3510, 0.7764)))
 
 
 Made = TypeVar("Made")
-
-
-def ranks_in(order: Indices) -> Indices:
-    """The inverse of a permutation. NumPy takes rows several times faster than it puts them."""
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    return ranks
 
 
 class Window(NamedTuple):

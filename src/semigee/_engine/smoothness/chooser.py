@@ -114,6 +114,7 @@ class Chooser:
         self.rivals: dict[str, list[Alternative]] = {}
         # After one scoring step from the pilot, if penalties were chosen.
         self.coefficients: Floats | None = None
+        self.information: Floats | None = None
 
     @cached_property
     def folds(self) -> CrossValidation:
@@ -238,6 +239,7 @@ class Chooser:
         edf = float(np.sum(inverse(sums.information + penalty) * sums.information))
         self.basis = replace(basis, penalties=weights, edf=edf)
         self.coefficients = self.working.coefficients(sums, penalty)
+        self.information = sums.information
         for name in by_reml:
             self.rivals[name] = [] if name in held else self._penalty_rivals(name, sums)
 

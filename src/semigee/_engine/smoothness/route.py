@@ -46,8 +46,8 @@ def fit_splines(
 ) -> SplineFit:
     """Chooses whatever smoothness is open, and fits. `covariates` place the knots."""
 
-    def fit(chosen: Basis, near: Floats | None = None) -> Solution:
-        return fit_basis(data, spec, chosen, near if start is None else start(chosen))
+    def fit(chosen: Basis) -> Solution:
+        return fit_basis(data, spec, chosen, None if start is None else start(chosen))
 
     if not basis.open_terms:
         return SplineFit(fit(basis))
@@ -60,7 +60,11 @@ def fit_splines(
     chooser = Chooser(working, basis, covariates, spec.settings, heaviest)
     chosen = chooser.choose()
     is_solved = spec.family.is_linear and not (spec.covariance.is_free or basis.terms.absorbed)
-    solution = fit(chosen, chooser.coefficients if is_solved else None)
+    solution = (
+        fit_basis(data, spec, chosen, chooser.coefficients, chooser.information)
+        if is_solved and start is None
+        else fit(chosen)
+    )
     traces = chooser.traces
     rivals = chooser.rivals
     by_reml = any(trace.criterion == "REML" for trace in traces.values())

@@ -50,6 +50,7 @@ class CategoricalSpec(ModelSpec):
         basis: Basis,
         start: Floats | None = None,
         restrictions: Floats | None = None,
+        information: Floats | None = None,
     ) -> Solution:
         """The solution is that of the last least-squares problem."""
         # Clusters that were drawn get triangles of their own, not those of their origin.
@@ -112,8 +113,7 @@ class CategoricalSpec(ModelSpec):
         if (
             not ending.settled
             and ending.n_iter > 1
-            and chances(self.family, eta_at(fit.coefficients)).values.min()
-            < 10 * SMALLEST_CHANCE
+            and chances(self.family, eta_at(fit.coefficients)).values.min() < 10 * SMALLEST_CHANCE
         ):
             ending = ending._replace(outcome=Outcome.SEPARATION)
         fit = replace(

@@ -117,7 +117,7 @@ class JointProblem:
         """Sweeps from the identity covariance, or from `start`, until nothing moves."""
         settings = self.settings
         sweeps, alone = _Sweeps(self, bases), Equations(bases[0], self.family, INDEPENDENT)
-        first = sweeps.solved(start and start.mean, self.mean, alone, ROUGH)
+        first = sweeps.solved(start.mean if start else None, self.mean, alone, ROUGH)
         rounding = first.rounding()
 
         def advance(last: Step[JointFit] | None, share: float) -> Step[JointFit]:
@@ -185,8 +185,8 @@ class _Sweeps:
         settings = self.problem.settings
         settings = replace(settings, tol=tol, max_iter=max(settings.max_iter, 100))
         posed = equations_for(data, equations.basis, equations.family, equations.covariance)
-        is_warm = before is not None and before.basis is equations.basis
-        return solve(data, posed, settings, start=before.coefficients if is_warm else None)
+        start = before.coefficients if before and before.basis is equations.basis else None
+        return solve(data, posed, settings, start=start)
 
     def completed(self, fit: JointFit) -> list[Solution]:
         """The regressions, with their sandwiches."""
@@ -234,13 +234,15 @@ class _Sweeps:
         terms = problem.pair_terms
         basis = last.parts[1].basis if last else Basis(terms, standardize(lagged, terms, False, 1))
         past = self._updated(
-            last and last.autoregressive, lagged, Equations(basis, LEAST_SQUARES, INDEPENDENT)
+            last.autoregressive if last else None,
+            lagged,
+            Equations(basis, LEAST_SQUARES, INDEPENDENT),
         )
         gamma = basis.linear.to_user() @ past.coefficients
 
         squares = replace(square_rows, y=np.square(residuals - sums @ gamma))
         innovation = self._updated(
-            last and last.innovation,
+            last.innovation if last else None,
             Dataset(squares, problem.squares.facts),
             Equations(self.bases[1], SQUARES_FAMILY, problem.squares_covariance),
         )

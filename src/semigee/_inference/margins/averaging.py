@@ -58,13 +58,22 @@ class Request:
     among: dict[str, Floats] | None = None
 
     @cached_property
-    def groups(self) -> list[Indices]:
-        """The cells, by the values of those set inputs that share a term with one that is not."""
+    def coupled(self) -> list[str]:
+        """The set inputs that share a term with one that is not."""
         free = self.cells.keys() - {self.slope_in}
-        coupled = {
-            name for term in self.encoding.couplings if not term <= free for name in term
-        } | {self.slope_in}
-        keys = [each.tolist() for name, each in self.cells.items() if name in coupled]
+        shared = {name for term in self.encoding.couplings if not term <= free for name in term}
+        return [name for name in self.cells if name in shared or name == self.slope_in]
+
+    @cached_property
+    def constants(self) -> list[int] | None:
+        """The linear columns that the cells set, if each is the same in all rows and no more is."""
+        is_additive = not self.coupled and self.slope_in is None
+        return self.encoding.columns_using(self.cells) if is_additive else None
+
+    @cached_property
+    def groups(self) -> list[Indices]:
+        """The cells, by the values of the coupled inputs."""
+        keys = [self.cells[name].tolist() for name in self.coupled]
         found = defaultdict(list)
         for cell, *key in zip(range(self.n_cells), *keys):
             found[tuple(key)].append(cell)
@@ -81,6 +90,18 @@ class Request:
         return Rows(
             *self.encoding.encode(columns, n_rows), Layout.singletons(n_rows), offset=offset
         )
+
+    def rows_of(
+        self, part: Population, values: Mapping[str, Floats], offset: Floats | None
+    ) -> Rows:
+        """Fitted rows keep their encoding, but for the constants."""
+        if part.encoded is None or self.constants is None:
+            return self.rows(values, len(part), offset)
+        x, covariates = part.encoded
+        first = self.rows({name: each[:1] for name, each in values.items()}, 1, None).x[0]
+        is_kept = np.isin(np.arange(len(first)), self.constants, invert=True)
+        x = np.where(is_kept, x, first)
+        return Rows(x, covariates, Layout.singletons(len(x)), offset=offset)
 
     def cell_rows(self, population: Population) -> Rows:
         """The population's first row, in every cell."""
@@ -171,7 +192,7 @@ def _block(
         offset = part.offset if request.offsets is None else np.full(n, request.offsets[first])
         own = part.values | {name: each[first : first + 1] for name, each in request.cells.items()}
         for side, weight in request.sides(own, model):
-            eta, columns, _ = linearized(model, request.rows(side, n, offset), request)
+            eta, columns, _ = linearized(model, request.rows_of(part, side, offset), request)
             weight = weight * (np.ones(n) if part.weights is None else part.weights)
             if is_linear:
                 own_cells = cells if len(request.groups) > 1 else slice(None)

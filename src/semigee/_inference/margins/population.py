@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from semigee._base import limits
 from semigee._base.errors import DataWarning, UnsupportedError, listed, warn
+from semigee._base.stored import TRANSIENT
 from semigee._base.types import Floats, indices
 from semigee._core.layout import places_among
 from semigee._data.clustered.rows import Layout, Rows
@@ -28,12 +29,16 @@ GRID_POINTS = 50
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Rows in clusters. `values` are numbers, or the codes of an input's levels."""
+    """Rows in clusters. `values` are numbers, or the codes of an input's levels.
+
+    Fitted rows also have what those were `encoded` as: their linear columns and covariates.
+    """
 
     values: dict[str, Floats]
     layout: Layout
     offset: Floats | None = None
     weights: Floats | None = None
+    encoded: tuple[Floats, dict[str, Floats]] | None = field(default=None, metadata=TRANSIENT)
 
     def __len__(self) -> int:
         return self.layout.n_rows
@@ -44,11 +49,16 @@ class Population:
         offset, weights = (
             None if each is None else each[rows] for each in (self.offset, self.weights)
         )
+        encoded = self.encoded and (
+            self.encoded[0][rows],
+            {name: each[rows] for name, each in self.encoded[1].items()},
+        )
         return Population(
             {name: each[rows] for name, each in self.values.items()},
             self.layout.between(first, last),
             offset,
             weights,
+            encoded,
         )
 
 
@@ -59,7 +69,8 @@ def fitted_population(rows: Rows, encoding: Encoding, has_trials: bool) -> Popul
         if found is None:
             raise UnsupportedError(f"This fit was stored without its column {name!r}. Give data=.")
         values[name] = found
-    return Population(values, rows.layout, rows.offset, rows.stands_for(has_trials))
+    weights = rows.stands_for(has_trials)
+    return Population(values, rows.layout, rows.offset, weights, (rows.x, rows.covariates))
 
 
 def given_population(

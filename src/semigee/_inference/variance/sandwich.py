@@ -380,6 +380,7 @@ class Sandwich(Sampling):
         """So that tests on combinations of these contrasts no longer need the rows."""
         if (
             variance.is_empirical
+            and variance.name not in self.laws
             and self._needs_leverages(variance)
             and 0 < len(contrasts) <= MOST_CONTRASTS
             and not self._leverages_from(variance)
