@@ -49,7 +49,8 @@ const sg_kernels SG_TABLE = {
     .factor_packs = factor_packs,
     .solve_packs = solve_packs,
     .decorrelate = decorrelate,
-    .read_calls = read_calls,
+    .code_calls = code_calls,
+    .look_up_calls = look_up_calls,
     .tail_sums = tail_sums,
     .bin_packs = bin_packs,
     .local_lines = local_lines,
@@ -59,6 +60,7 @@ const sg_kernels SG_TABLE = {
     .fit_tables = fit_tables,
     .ordinal_products = ordinal_products,
     .nominal_products = nominal_products,
+    .cholesky = cholesky,
     .lower_times = lower_times,
     .whiten_fours = whiten_fours,
 };

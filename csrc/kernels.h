@@ -17,6 +17,12 @@
 #define SG_LANES 8
 /* The columns of a dense matrix that `sparse_rows` takes at once. */
 #define SG_STRIP 32
+/* The codes of four calls, and the groups of them whose tables the first-level cache holds. */
+#define SG_CODES 81
+#define SG_GROUPS 4
+#define SG_CODED (128 * SG_GROUPS)
+/* Larger matrices are factored by LAPACK. */
+#define SG_SMALL 48
 
 /* Power sums about `centre` of the rows from `low` to `high`. A centre of NaN starts afresh. */
 typedef struct {
@@ -153,10 +159,13 @@ typedef struct {
     void (*decorrelate)(int64_t n_clusters, const int64_t *starts, const double *rho,
                         const double *slope, const double *residual, double *pull, double *totals,
                         double *shrinks, double *moments);
-    /* out = the calls, with `fill` for negative ones. Adds to sums[k] their squares times
-     * weights[k * step ...], for k < 2. n is a multiple of SG_LANES. */
-    void (*read_calls)(int64_t n, const int8_t *calls, double fill, const double *weights,
-                       int64_t step, double *out, double *sums);
+    /* Codes SG_CODED calls by fours, as numbers in base 3. Returns whether any call is not 0, 1 or
+     * 2, and counts those as 0. */
+    int (*code_calls)(const int8_t *calls, uint8_t *codes);
+    /* Adds to the pack sums[j] what row j of the codes comes to, for SG_GROUPS groups. `terms` has
+     * a pack for a call of 1 and of 2 in each place. `tables` is room for all the groups' codes. */
+    void (*look_up_calls)(int64_t n, const uint8_t *codes, const double *terms, double *tables,
+                          double *sums);
     /* What tails.pyx needs of whitened columns, one in each lane: by cluster their `weights`, and
      * additions to the packs of its struct Sums. Row j of these clusters is the pack at
      * added[j * ld], plus direction[j] times its cluster's pack in `shifts`, unless that is NULL.
@@ -193,6 +202,9 @@ typedef struct {
     /* Or into that of the scores of categories a + 1 and b + 1 against the first. */
     void (*nominal_products)(int64_t size, const double *first, const double *second,
                              double *table);
+    /* Overwrites an upper triangle of at most SG_SMALL rows with U, where a = U'U. Returns 0 at a
+     * pivot that is not above its entry of `least`. */
+    int (*cholesky)(int64_t n, double *a, int64_t ld, const double *least);
     /* a = L a, for a lower triangle that is packed by rows. */
     void (*lower_times)(int64_t n, const double *packed, double *a, int64_t ld);
     /* Overwrites four covariances, entry by entry side by side in the rows of `sg_stepped_row`,

@@ -73,8 +73,8 @@ py.extension_module('_shared', shared_source, install: true, subdir: 'semigee/_c
 foreach name : [
   'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'autoregression', 'bands', 'batch', 'blocks',
   'categories', 'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
-  'interpolation', 'kernel', 'lanes', 'layout', 'leverage', 'likelihood', 'linalg', 'linear',
-  'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small',
+  'interpolation', 'kernel', 'lanes', 'layout', 'left_out', 'leverage', 'likelihood', 'linalg',
+  'linear', 'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small',
   'smoother', 'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector',
   'whiten', 'windows', 'words', 'working',
 ]

@@ -1,39 +1,38 @@
 /* The sums of a scan over genotypes, and of its tails. */
 
-/* WIDE calls, with `fill` for negative ones. */
-INLINE wide widen(const int8_t *calls, wide fill) {
-#if defined(SG_USE_AVX512)
-    wide x = _mm512_cvtepi32_pd(_mm256_cvtepi8_epi32(_mm_loadl_epi64((const __m128i *)calls)));
-    return _mm512_mask_mov_pd(x, _mm512_cmp_pd_mask(x, splat_wide(0), _CMP_LT_OQ), fill);
-#elif defined(SG_USE_AVX2)
-    int32_t four;
-    memcpy(&four, calls, sizeof four);
-    wide x = _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(four)));
-    return _mm256_blendv_pd(x, fill, x);
-#else
-    double x[WIDE];
-    store_wide(x, fill);
-    for (int k = 0; k < WIDE; k++) x[k] = calls[k] < 0 ? x[k] : calls[k];
-    return load_wide(x);
-#endif
+static int code_calls(const int8_t *calls, uint8_t *restrict codes) {
+    uint8_t plain[SG_CODED], most = 0;
+    for (int k = 0; k < SG_CODED; k++) {
+        uint8_t call = calls[k];
+        plain[k] = call > 2 ? 0 : call, most = call > most ? call : most;
+    }
+    for (int k = 0; k < SG_CODED / 4; k++) {
+        uint32_t four;
+        memcpy(&four, plain + 4 * k, sizeof four);
+        /* The highest byte of this product is the sum of the bytes times 27, 9, 3 and 1. */
+        codes[k] = four * (*(const uint8_t *)&(uint16_t){1} ? 0x1B090301u : 0x0103091Bu) >> 24;
+    }
+    return most > 2;
 }
 
-static void read_calls(int64_t n, const int8_t *calls, double fill, const double *weights,
-                       int64_t step, double *out, double *sums) {
-    pack first = pack_of(0), second = first, x;
-    /* A later tile reads on from here. */
-    for (int64_t j = n; j < 2 * n + 64; j += 64) sg_prefetch(calls, j);
-    for (int64_t k = 0; k < n / SG_LANES; k++) {
-        EACH_PART x.part[v] = widen(calls + k * SG_LANES + v * WIDE, splat_wide(fill));
-        put_pack(out, k, x);
-        x = mul_pack(x, x);
-        first = madd_pack(x, pack_at(weights, k), first);
-        second = madd_pack(x, pack_at(weights + step, k), second);
+static void look_up_calls(int64_t n, const uint8_t *codes, const double *terms,
+                          double *restrict tables, double *restrict sums) {
+    for (int group = 0; group < SG_GROUPS; group++) {
+        double *table = tables + group * SG_CODES * SG_LANES;
+        put_pack(table, 0, pack_of(0));
+        for (int c = 3, known = 1; c >= 0; c--, known *= 3)
+            for (int call = 1; call < 3; call++) {
+                pack term = pack_at(terms, 2 * (4 * group + c) + call - 1);
+                for (int k = 0; k < known; k++)
+                    put_pack(table, call * known + k, sum_pack(pack_at(table, k), term));
+            }
     }
-    double both[2 * SG_LANES];
-    put_pack(both, 0, first), put_pack(both, 1, second);
-    for (int k = 0; k < 2; k++)
-        sums[k] += total(load(both + k * SG_LANES)) + total(load(both + k * SG_LANES + 4));
+    for (int64_t j = 0; j < n; j++, codes += SG_GROUPS) {
+        pack sum = pack_at(sums, j);
+        UNROLLED for (int group = 0; group < SG_GROUPS; group++)
+            sum = sum_pack(sum, pack_at(tables, group * SG_CODES + codes[group]));
+        put_pack(sums, j, sum);
+    }
 }
 
 static void tail_sums(int64_t n_clusters, const int64_t *starts, const double *added, int64_t ld,

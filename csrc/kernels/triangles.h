@@ -1,4 +1,39 @@
-/* Dense triangles that whiten a cluster. */
+/* Dense triangles: Cholesky factors, and what whitens a cluster. */
+
+/* Row k less what the rows above have of it. Vectors run on past the end of those rows. */
+INLINE void reduce_block(int fours, int64_t k, const double *a, int64_t ld, int64_t c, double *out) {
+    v4 sum[2][4];
+    for (int b = 0; b < fours; b++) sum[0][b] = sum[1][b] = splat(0);
+    for (int64_t i = 0; i < k; i += 2)
+        for (int side = 0; side < 2 && i + side < k; side++)
+            for (int b = 0; b < fours; b++)
+                sum[side][b] = madd(splat(a[(i + side) * ld + k]),
+                                    load(a + (i + side) * ld + c + 4 * b), sum[side][b]);
+    for (int b = 0; b < fours; b++) store(out + c + 4 * b, madd(splat(1), sum[0][b], sum[1][b]));
+}
+
+static int cholesky(int64_t n, double *a, int64_t ld, const double *least) {
+    double above[SG_SMALL + 4];
+    for (int64_t k = 0; k < n; k++) {
+        double *row = a + k * ld;
+        /* With fewer than four columns, a vector could leave the matrix. */
+        for (int64_t c = k; c < n && ld < 4; c++) {
+            above[c] = 0;
+            for (int64_t i = 0; i < k; i++) above[c] += a[i * ld + k] * a[i * ld + c];
+        }
+        for (int64_t c = k; c < n && ld >= 4; c += 16) switch ((n - c + 3) / 4) {
+            case 1: reduce_block(1, k, a, ld, c, above); break;
+            case 2: reduce_block(2, k, a, ld, c, above); break;
+            case 3: reduce_block(3, k, a, ld, c, above); break;
+            default: reduce_block(4, k, a, ld, c, above);
+            }
+        double pivot = row[k] - above[k];
+        if (!(pivot > least[k] && pivot > 0)) return 0;
+        double inverse = 1 / sqrt(pivot);
+        for (int64_t c = k; c < n; c++) row[c] = (row[c] - above[c]) * inverse;
+    }
+    return 1;
+}
 
 /* Two rows at a time from the last, so that each row that is read serves both. */
 INLINE void lower_block(int fours, int64_t n, const double *packed, double *a, int64_t ld) {

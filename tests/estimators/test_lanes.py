@@ -6,6 +6,7 @@ import pytest
 import semigee as sg
 from semigee._estimators.batch.compiled import CompiledBatch
 from semigee._estimators.batch.design import prepared_of
+from semigee._estimators.batch import choices
 from semigee._estimators.batch.fitting import BatchFitter
 from tests.support import allowing
 
@@ -64,6 +65,25 @@ def test_a_penalty_for_each_response(cov, se, monkeypatch):
     check_columns(
         *study("gaussian", {"penalized": True}, weights=True), monkeypatch, cov=cov, se=se
     )
+
+
+@pytest.mark.parametrize("cov", ["independence", "exchangeable", sg.cov.Exchangeable(-0.1)])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_counts_of_knots_score_side_by_side_as_in_a_single_fit(family, cov, monkeypatch):
+    design, responses = study(family, {}, 11, weights=True)
+    found, scored = [], choices.left_out_scores
+
+    def recording(*args):
+        found.append(scored(*args))
+        return found[-1]
+
+    monkeypatch.setattr(choices, "left_out_scores", recording)
+    design.fit_many(responses, family=family, cov=cov, threads=1)
+    ((scores, _, n_together),) = found
+    assert n_together == scores.size
+    for y, own in zip(responses.T, scores.T):
+        (table,) = design.fit(y, family=family, cov=cov).cv_scores.values()
+        np.testing.assert_allclose(own[: len(table)], table.score, rtol=1e-6)
 
 
 @pytest.mark.parametrize("roles", [{}, {"weights": True, "offset": True}], ids=["", "roles"])

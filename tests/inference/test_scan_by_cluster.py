@@ -60,6 +60,16 @@ def test_a_missing_call_gets_the_mean(data):
         fit.scan(G - np.int8(1), groups=ids)
 
 
+@pytest.mark.parametrize("n_clusters", [17, 512, 530, 1100])
+def test_any_whole_numbers_of_one_byte_count_as_they_do_as_doubles(n_clusters):
+    fit = sg.gee("y ~ x", panel(n_clusters), groups="id", se="kc")
+    rng, ids = np.random.default_rng(n_clusters), np.arange(n_clusters)
+    G = rng.integers([2, 3, 4, 128], size=(n_clusters, 4), dtype=np.int8)
+    assert_allclose(
+        fit.scan(G, groups=ids).statistic, fit.scan(1.0 * G, groups=ids).statistic, rtol=1e-9
+    )
+
+
 def test_ids_must_match(data):
     fit = sg.gee("y ~ x", data, groups="id")
     for ids, message in [

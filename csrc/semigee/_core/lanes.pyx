@@ -180,7 +180,7 @@ cdef class Lanes:
         cdef int64_t j
         cdef int64_t n = m.matrix.n_rows, width = m.matrix.width, ld = m.matrix.ld
         cdef int64_t n_clusters = m.whitening.n_clusters
-        cdef double* x = arena.doubles(n + 1, ld)
+        cdef double* x = arena.doubles(n + 4, ld)
         self.arena, self.model, self.x = arena, problem.model, x
         arena.views.append(problem)
         with nogil:

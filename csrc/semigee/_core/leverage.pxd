@@ -23,6 +23,7 @@ cdef class Corrector:
     cdef double* along         # the residuals of the rows of `z`
     cdef double* loadings
     cdef double* outer
+    cdef double* packs         # Z of a cluster in each lane
     cdef double* turned        # Z'
     cdef double* waiting       # by block, vec(O) of the last few clusters
     cdef double* own

@@ -117,6 +117,7 @@ cdef class Corrector:
         self.eigenvalues, self.along = self.arena.doubles(rows), self.arena.doubles(rows)
         self.loadings = self.arena.doubles(2 * padded(self.n_contrasts), rows)
         self.outer = self.arena.doubles(padded(self.n_contrasts), ld)
+        self.packs = self.arena.doubles(LANE_ROWS * LANES, width)
         self.turned = self.arena.doubles(ld, rows)
         self.waiting = self.arena.doubles(self.n_contrasts * WAITING, ld)
         self.own, self.work = self.arena.doubles(2 * widest, widest), self.arena.doubles(40, rows)
@@ -129,7 +130,7 @@ cdef class Corrector:
         memset(self.root, 0, ld * ld * sizeof(double))
         for i in range(n):
             self.root[i * ld + i] = 1
-            solve_lower(n, factor, ld, self.root + i * ld)
+            solve_lower(n - i, factor + i * ld + i, ld, self.root + i * ld + i)
         for i in range(self.n_blocks):
             row = self.contrasts + i * ld
             vec.combine(n, contrasts + i * n, 1, self.root, ld, row)
@@ -368,7 +369,9 @@ cdef class Corrector:
         cdef double[LANES * LANE_ROWS * LANE_ROWS] rest
         cdef double[LANES * LANE_ROWS] residuals, work
         cdef double[LANES] least
-        cdef double[LANE_ROWS] row
+        cdef double* packs = self.packs
+        cdef double* z = self.z
+        cdef double* row
         cdef int64_t j, k, lane, m, size = 0, n = self.width, ld = self.ld
         cdef const double* a
         cdef double total = 0, own
@@ -376,20 +379,23 @@ cdef class Corrector:
         for lane in range(count):
             m = size_of(&tile.model, first + lane)
             size = max(size, m if m <= min(LANE_ROWS, self.rows) else 0)
-        memset(rest, 0, LANES * size * (size + 1) // 2 * sizeof(double))
+        memset(self.packs, 0, LANES * size * n * sizeof(double))
         memset(residuals, 0, LANES * size * sizeof(double))
         for lane in range(count):
             a = tile.a + offset_in_tile(tile, first + lane) * ld
             m = size_of(&tile.model, first + lane)
-            vec.multiply_upper(m if m <= size else 0, n, a, self.root, ld, self.z)
+            vec.multiply_upper(m if m <= size else 0, n, a, self.root, ld, z)
             for j in range(m if m <= size else 0):
-                vec.dots(j + 1, self.z, ld, self.z + j * ld, row)
-                for k in range(j + 1):
-                    rest[(j * (j + 1) // 2 + k) * LANES + lane] = -row[k]
+                for k in range(n):
+                    packs[(j * n + k) * LANES + lane] = z[j * ld + k]
                 residuals[j * LANES + lane] = a[j * ld + n]
         for j in range(size):
+            row = rest + j * (j + 1) // 2 * LANES
+            vec.dot_packs(j + 1, n, packs, n, packs + j * n * LANES, row)
+            for k in range((j + 1) * LANES):
+                row[k] = -row[k]
             for lane in range(LANES):
-                rest[j * (j + 3) // 2 * LANES + lane] += 1
+                row[j * LANES + lane] += 1
         vec.factor_packs(size, rest, work, least)
         vec.solve_packs(size, rest, 1, 0, residuals)
         for lane in range(count):

@@ -11,11 +11,9 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
 from .arena cimport Arena, require
+from .vector cimport SMALL, vec
 
-cdef enum:
-    LARGEST_BY_HAND = 48
-
-LAPACK_FROM = LARGEST_BY_HAND + 1
+LAPACK_FROM = SMALL + 1
 
 
 cdef bint cholesky(int64_t n, double* a, int64_t ld, double tolerance,
@@ -25,26 +23,17 @@ cdef bint cholesky(int64_t n, double* a, int64_t ld, double tolerance,
     Fails when a pivot falls to `tolerance` times its diagonal entry, which does not depend on
     the scale of any column.
     """
-    cdef int64_t i, k
+    cdef int64_t k
     cdef lapack_int size = n, lead = ld, info = 0
-    cdef double inverse
     for k in range(n):
         work[k] = tolerance * a[k * ld + k]
-    if n > LARGEST_BY_HAND:
+    if n > SMALL:
         dpotrf("L", &size, a, &lead, &info)
         for k in range(n):
             if info or not a[k * ld + k] * a[k * ld + k] > work[k]:
                 return False
         return True
-    for k in range(n):
-        if not a[k * ld + k] > max(work[k], 0.0):
-            return False
-        inverse = 1 / sqrt(a[k * ld + k])
-        for i in range(k, n):
-            a[k * ld + i] *= inverse
-        for i in range(k + 1, n):
-            add_scaled(n - i, -a[k * ld + i], a + k * ld + i, a + i * ld + i)
-    return True
+    return vec.cholesky(n, a, ld, work)
 
 
 cdef bint eliminate(int64_t n, double* a, int64_t ld, double tolerance,
@@ -165,7 +154,7 @@ def inverse(const double[:, :] a not None):
     if factor == NULL or n == 0:
         return result
     with nogil:
-        if n > LARGEST_BY_HAND:
+        if n > SMALL:
             dpotri("L", &size, factor, &size, &info)
             memcpy(&out[0, 0], factor, n * n * sizeof(double))
         else:

@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from libc.stdint cimport int8_t, int64_t
+from libc.stdint cimport int8_t, int64_t, uint8_t
 from libc.string cimport memcpy, memset
 
 from .arena cimport Arena, require
 from .linalg cimport add_scaled
 from .problem cimport Model, Problem, Tile, new_tile, offset_in_tile, read_point, size_of, TILE
-from .vector cimport LANES, padded, vec
+from .vector cimport CODED, CODES, GROUPS, LANES, padded, prefetch, vec
 from .whiten cimport whiten, whiten_work
 
 cdef enum:
-    # Calls are read in tiles of this many candidates and clusters, which stay in the cache.
-    CANDIDATES = 4
-    CLUSTERS = 96
+    # The clusters that one set of tables serves.
+    STRIP = 4 * GROUPS
 
 
 def added_sums(Problem problem not None, point, const double[:, ::1] added not None):
@@ -59,58 +58,92 @@ def added_sums(Problem problem not None, point, const double[:, ::1] added not N
 
 
 cdef class ClusterScan:
-    """For candidates that have one value in each cluster.
+    """For candidates that have one value in each cluster, which is mostly 0, 1 or 2.
 
-    The `loadings` of the values, and the two rows of `square_loadings`, are by cluster.
+    The `loadings` of the values, and the two rows of `square_loadings`, are by cluster. Four such
+    calls come to one of 81 sums, so those are tabled for all the candidates and then looked up.
     """
 
     cdef Arena arena
-    cdef int64_t n_clusters, n_loadings, ld, length
-    cdef double* loadings
-    cdef double* square_loadings
+    cdef int64_t n_clusters, n_loadings, ld
+    cdef double* loadings      # by cluster: those of the value, and then the two of its square
 
     def __cinit__(self, const double[:, :] loadings not None,
                   const double[:, ::1] square_loadings not None):
-        cdef int64_t i, k, n = loadings.shape[0]
+        cdef int64_t i, k, n = loadings.shape[0], width = loadings.shape[1]
         require(0 < n == square_loadings.shape[1] and square_loadings.shape[0] == 2,
                 "loadings by cluster")
-        self.arena, self.n_clusters, self.n_loadings = Arena(), n, loadings.shape[1]
-        # Whole cache lines, so that no load straddles two.
-        self.ld = (self.n_loadings + LANES - 1) // LANES * LANES
-        self.length = (n + CLUSTERS - 1) // CLUSTERS * CLUSTERS
-        self.loadings = self.arena.doubles(self.length, self.ld)
-        self.square_loadings = self.arena.doubles(2, self.length)
+        self.arena, self.n_clusters, self.n_loadings = Arena(), n, width
+        self.ld = (width + 2 + LANES - 1) // LANES * LANES
+        self.loadings = self.arena.doubles(n + STRIP, self.ld)
         for i in range(n):
-            for k in range(self.n_loadings):
+            for k in range(width):
                 self.loadings[i * self.ld + k] = loadings[i, k]
             for k in range(2):
-                self.square_loadings[k * self.length + i] = square_loadings[k, i]
+                self.loadings[i * self.ld + width + k] = square_loadings[k, i]
+
+    cdef void add_odd_calls(self, int64_t first, int64_t count, const int8_t* calls, double fill,
+                            double* out) noexcept nogil:
+        cdef int64_t i, k
+        cdef const double* row
+        cdef double value
+        for i in range(count):
+            if <uint8_t> calls[i] > 2:
+                value = fill if calls[i] < 0 else calls[i]
+                row = self.loadings + (first + i) * self.ld
+                vec.add_multiple(self.ld, value, row, out)
+                for k in range(self.n_loadings, self.n_loadings + 2):
+                    out[k] += (value - 1) * value * row[k]
+
+    cdef void add_strip(self, int64_t first, int64_t n, const uint8_t* codes, double* tables,
+                        double* sums) noexcept nogil:
+        """`sums` has a pack for each of n candidates, for one pack of loadings after another."""
+        cdef double[2 * STRIP * LANES] terms
+        cdef double[LANES] doubling
+        cdef const double* row
+        cdef int64_t i, k, lane
+        for k in range(self.ld // LANES):
+            for lane in range(LANES):
+                doubling[lane] = 2 if k * LANES + lane < self.n_loadings else 4
+            for i in range(STRIP):
+                row = self.loadings + (first + i) * self.ld + k * LANES
+                for lane in range(LANES):
+                    terms[2 * i * LANES + lane] = row[lane]
+                    terms[(2 * i + 1) * LANES + lane] = doubling[lane] * row[lane]
+            vec.look_up_calls(n, codes, terms, tables, sums + k * n * LANES)
 
     def sums(self, const int8_t[:, ::1] calls not None, const double[::1] fills not None):
         """For each row of `calls`, with its fill for negative ones: the sums under the loadings,
         and those of the squares."""
-        cdef int64_t b, c, k, i, count, n = calls.shape[0], ld = self.ld
+        cdef int64_t c, k, count, first = 0, n = calls.shape[0], ld = self.ld
+        require(calls.shape[1] == self.n_clusters and fills.shape[0] == n > 0, "calls by cluster")
         cdef Arena arena = Arena()
-        cdef double* tile = arena.doubles(CANDIDATES, CLUSTERS)
-        cdef double* part = arena.doubles(CANDIDATES, ld)
-        cdef int8_t[CLUSTERS] last
+        cdef double* tables = arena.doubles(GROUPS * CODES, LANES)
+        cdef double* sums = arena.doubles(n, ld)
+        cdef uint8_t* codes = <uint8_t*> arena.allocate(n, CODED // 4)
+        cdef uint8_t[CODED] own
+        cdef int8_t[CODED] last
         cdef const int8_t* source
-        require(calls.shape[1] == self.n_clusters and fills.shape[0] == n, "calls by cluster")
-        linear, squares = np.full((n, ld), 0.0), np.full((n, 2), 0.0)
-        cdef double[:, ::1] linear_out = linear, squares_out = squares
+        result = np.full((n, ld), 0.0)
+        cdef double[:, ::1] out = result
         memset(last, 0, sizeof(last))
         with nogil:
-            for b in range(self.length // CLUSTERS):
-                i = b * CLUSTERS
-                for k in range((n + CANDIDATES - 1) // CANDIDATES):
-                    count = min(CANDIDATES, n - k * CANDIDATES)
-                    for c in range(k * CANDIDATES, k * CANDIDATES + count):
-                        source = &calls[c, i]
-                        if i + CLUSTERS > self.n_clusters:
-                            source = <const int8_t*> memcpy(last, source, self.n_clusters - i)
-                        vec.read_calls(CLUSTERS, source, fills[c], self.square_loadings + i,
-                                       self.length, tile + c % CANDIDATES * CLUSTERS,
-                                       &squares_out[c, 0])
-                    vec.multiply(count, CLUSTERS, tile, CLUSTERS, self.loadings + i * ld, ld, part)
-                    add_scaled(count * ld, 1, part, &linear_out[k * CANDIDATES, 0])
-        return linear[:, :self.n_loadings], squares
+            while first < self.n_clusters:
+                count = min(CODED, self.n_clusters - first)
+                for c in range(n):
+                    source = &calls[c, first]
+                    for k in range(CODED // 64):
+                        prefetch(source, 2 * self.n_clusters + 64 * k)
+                    if count < CODED:
+                        source = <const int8_t*> memcpy(last, source, count)
+                    if vec.code_calls(source, own):
+                        self.add_odd_calls(first, count, source, fills[c], &out[c, 0])
+                    for k in range(CODED // STRIP):
+                        memcpy(codes + (k * n + c) * GROUPS, &own[k * GROUPS], GROUPS)
+                for k in range((count + STRIP - 1) // STRIP):
+                    self.add_strip(first + k * STRIP, n, codes + k * n * GROUPS, tables, sums)
+                first += count
+            for c in range(n):
+                for k in range(ld // LANES):
+                    add_scaled(LANES, 1, sums + (k * n + c) * LANES, &out[c, k * LANES])
+        return result[:, :self.n_loadings], result[:, self.n_loadings:self.n_loadings + 2]

@@ -20,6 +20,7 @@ from .linalg cimport (
 from .problem cimport (
     BY_SIZE, POINT_HEADER, SCORING, STARTING, Problem, coefficients_of, new_tile, point_size,
 )
+from .vector cimport vec
 from .whiten cimport EXCHANGEABLE
 
 
@@ -307,24 +308,28 @@ cdef class Solver:
         cdef int64_t k, n = self.width, ld = self.ld
         cdef const double* gram = matrix_of(self.sums, ld, 0)
         cdef const double* counts = matrix_of(self.sums, ld, 2 + self.model.n_sizes)
-        cdef double pearson, totals, gap, rho = 0
+        cdef double* all_totals = matrix_of(self.sums, ld, 1)
+        cdef double pearson, totals, gap, share, rho = 0
         cdef Secant search = Secant(0, 0, 0)
+        # This pass has no meat, so there is room in its place.
+        memset(all_totals, 0, ld * ld * sizeof(double))
+        for k in range(self.model.n_sizes):
+            if counts[k]:
+                vec.add_multiple(ld * ld, 1, matrix_of(self.sums, ld, 2 + k), all_totals)
         for turn in range(self.max_iter):
             self.point.correlation = rho
             memset(self.known, 0, n * ld * sizeof(double))
-            add_scaled(n * ld, 1 / (1 - rho), gram, self.known)
+            vec.add_multiple(n * ld, 1 / (1 - rho), gram, self.known)
             for k in range(self.model.n_sizes):
                 if counts[k] and rho:
-                    add_scaled(n * ld, -rho / (1 - rho) / (1 + (self.model.sizes[k] - 1) * rho),
-                               matrix_of(self.sums, ld, 2 + k), self.known)
+                    share = -rho / (1 - rho) / (1 + (self.model.sizes[k] - 1) * rho)
+                    vec.add_multiple(n * ld, share, matrix_of(self.sums, ld, 2 + k), self.known)
             if not self.solve(self.known, False):
                 self.status = SINGULAR
                 return True
             self.step[n] = -1
-            pearson, totals = quadratic(n + 1, gram, ld, self.step), 0
-            for k in range(self.model.n_sizes):
-                if counts[k]:
-                    totals += quadratic(n + 1, matrix_of(self.sums, ld, 2 + k), ld, self.step)
+            pearson = quadratic(n + 1, gram, ld, self.step)
+            totals = quadratic(n + 1, all_totals, ld, self.step)
             self.step[n] = 0
             if not pearson > 1e-10 * self.sums.pearson:
                 break

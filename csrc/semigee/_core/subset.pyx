@@ -1,6 +1,7 @@
 """Some of a model's rows as a model of their own: a draw of clusters, or those with a response."""
 
 from libc.math cimport isnan
+from libc.string cimport memcpy
 
 from .arena cimport require
 from .splines cimport Curve
@@ -17,11 +18,11 @@ cdef class Subset:
     cdef void add(self, int64_t cluster, const double* y) noexcept nogil:
         """Adds the rows of a cluster at which y is not missing."""
         cdef int64_t row, count = self.model.whitening.n_clusters, n = self.starts[count]
+        cdef int64_t* rows = self.rows
         for row in range(self.source.whitening.starts[cluster],
                          self.source.whitening.starts[cluster + 1]):
-            if not isnan(y[row]):
-                self.rows[n] = row
-                n += 1
+            rows[n] = row
+            n += not isnan(y[row])
         if n > self.starts[count]:
             if self.source.whitening.offsets != NULL:
                 self.offsets[count] = self.source.whitening.offsets[cluster]
@@ -31,14 +32,18 @@ cdef class Subset:
                                                 n - self.starts[count])
 
     cdef const double* gather(self, const double* values, int64_t width) noexcept nogil:
-        cdef int64_t j, c
+        cdef int64_t j, c, n = self.model.whitening.n_rows
+        cdef const int64_t* rows = self.rows
         cdef double* out = self.memory + self.used * self.capacity
         if values == NULL:
             return NULL
         self.used += width
-        for j in range(self.model.whitening.n_rows):
-            for c in range(width):
-                out[j * width + c] = values[self.rows[j] * width + c]
+        # Narrow rows go by columns, which spares a loop for each.
+        for c in range(width if width <= 4 else 0):
+            for j in range(n):
+                out[j * width + c] = values[rows[j] * width + c]
+        for j in range(n if width > 4 else 0):
+            memcpy(out + j * width, values + rows[j] * width, width * sizeof(double))
         return out
 
     cdef const Model* build(self, const double* y) noexcept nogil:
@@ -67,7 +72,7 @@ cdef Subset new_subset(const Model* source, int64_t rows, int64_t clusters):
     cdef Arena arena = Arena()
     require(not source.matrix.n_factors, "no absorbed factors")
     subset.arena, subset.source, subset.model, subset.capacity = arena, source, source[0], rows
-    subset.rows = arena.indices(rows)
+    subset.rows = arena.indices(rows + 1)
     subset.starts, subset.offsets = arena.indices(clusters + 1), arena.indices(clusters)
     subset.memory = arena.doubles(rows, source.matrix.n_linear + 3 * source.matrix.n_curves + 9)
     subset.model.matrix.curves = <Curve*> arena.allocate(source.matrix.n_curves, sizeof(Curve))

@@ -215,27 +215,28 @@ cdef class Saddlepoints:
         """
         cdef Arena arena = Arena()
         cdef int64_t a, b, c, k, first, last, count, n = self.n_clusters
-        cdef int64_t total = values.shape[0], width = columns.shape[1], ld = PACKS * LANES
+        cdef int64_t total = values.shape[0], width = columns.shape[1], most = PACKS * LANES, ld
         require(values.shape[1] == n and columns.shape[0] == self.n_rows + 3, "whole columns")
         cdef const double* fill = arena.vector(fills, total, "fills")
         cdef const double* length = arena.vector(lengths, n, "lengths")
         cdef const double* given = arena.matrix(slopes, total, width, "slopes")
-        cdef double* loadings = arena.doubles(width, ld)
-        cdef double* tile = arena.doubles(padded(max(TILE, self.max_size)), ld)
+        cdef double* loadings = arena.doubles(width, most)
+        cdef double* tile = arena.doubles(padded(max(TILE, self.max_size)), most)
         cdef double[:, :, ::1] weights = np.empty((PACKS, n, LANES))
         cdef Sums[PACKS] sums
         cdef double[LANES] pvalues
         result = np.empty(total)
         cdef double[::1] out = result
         with nogil:
-            for b in range((total + ld - 1) // ld):
-                count, last = min(ld, total - b * ld), 0
+            for b in range((total + most - 1) // most):
+                count, last = min(most, total - b * most), 0
+                ld = (count + LANES - 1) // LANES * LANES
                 memset(sums, 0, sizeof(sums))
                 for c in range(count):
                     for a in range(width):
-                        loadings[a * ld + c] = -given[(b * ld + c) * width + a]
+                        loadings[a * ld + c] = -given[(b * most + c) * width + a]
                 for k in range((count + LANES - 1) // LANES):
-                    a = b * ld + k * LANES
+                    a = b * most + k * LANES
                     read_packs(n, min(LANES, total - a), &values[a, 0], fill + a, length,
                                &weights[k, 0, 0])
                 while last < n:
@@ -251,6 +252,6 @@ cdef class Saddlepoints:
                                       <double*> &sums[k])
                 for k in range((count + LANES - 1) // LANES):
                     self.finish(&sums[k], &weights[k, 0, 0], NULL, pvalues)
-                    memcpy(&out[b * ld + k * LANES], pvalues,
+                    memcpy(&out[b * most + k * LANES], pvalues,
                            min(LANES, count - k * LANES) * sizeof(double))
         return result

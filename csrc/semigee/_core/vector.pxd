@@ -1,10 +1,14 @@
-from libc.stdint cimport int8_t, int64_t
+from libc.stdint cimport int8_t, int64_t, uint8_t
 
 
 cdef extern from "kernels.h" nogil:
     enum:
         LANES "SG_LANES"
         STRIP "SG_STRIP"
+        CODED "SG_CODED"
+        CODES "SG_CODES"
+        GROUPS "SG_GROUPS"
+        SMALL "SG_SMALL"
         STEPS "SG_STEPS"
 
     void prefetch "sg_prefetch"(const void* address, int64_t bytes)
@@ -103,8 +107,9 @@ cdef extern from "kernels.h" nogil:
             int64_t, const int64_t*, const double*, const double*, const double*, double*, double*,
             double*, double*,
         ) noexcept nogil
-        void (*read_calls)(
-            int64_t, const int8_t*, double, const double*, int64_t, double*, double*
+        int (*code_calls)(const int8_t*, uint8_t*) noexcept nogil
+        void (*look_up_calls)(
+            int64_t, const uint8_t*, const double*, double*, double*
         ) noexcept nogil
         void (*tail_sums)(
             int64_t, const int64_t*, const double*, int64_t, const double*, const double*,
@@ -123,6 +128,7 @@ cdef extern from "kernels.h" nogil:
         ) noexcept nogil
         void (*ordinal_products)(int64_t, double*) noexcept nogil
         void (*nominal_products)(int64_t, const double*, const double*, double*) noexcept nogil
+        int (*cholesky)(int64_t, double*, int64_t, const double*) noexcept nogil
         void (*lower_times)(int64_t, const double*, double*, int64_t) noexcept nogil
         void (*whiten_fours)(int64_t, double*, double*, double*) noexcept nogil
         void (*band_times)(

@@ -108,11 +108,14 @@ class ByRow:
 class ByCluster(ByRow):
     """Candidates that have one value for each cluster. Their sums are then matrix products."""
 
-    def __init__(self, solution: Solution, n_given: int, groups: Any) -> None:
+    def __init__(self, solution: Solution, candidates: Any, groups: Any) -> None:
+        n_given = candidates.shape[0]
         super().__init__(solution, n_given)
         layout = self.rows.layout
         self.order = _rows_of_clusters(layout, groups, n_given)
-        self.width = min(8 * SCAN_COLUMNS, SCAN_CELLS // layout.n_clusters)
+        # Calls of one byte stay so, and share their tables among more candidates.
+        cells = SCAN_CELLS * (8 if getattr(candidates, "dtype", None) == np.int8 else 1)
+        self.width = min(8 * SCAN_COLUMNS, cells // layout.n_clusters)
         # Whether it has seen whole numbers that are negative so often that they seem to be values.
         self.is_doubtful = False
         ones = self._whitened(np.ones((len(self.rows), 1)))
@@ -240,7 +243,7 @@ def scan(
     settings = model.settings
     model.require("scan()")
     n_given, n_candidates = candidates.shape
-    null = ByRow(solution, n_given) if groups is None else ByCluster(solution, n_given, groups)
+    null = ByRow(solution, n_given) if groups is None else ByCluster(solution, candidates, groups)
     bread = model.sandwich.bread
     tails = saddlepoints_of(solution) if variance.is_empirical else None
     total_score = null.scores.sum(axis=0)

@@ -11,9 +11,10 @@ import numpy as np
 
 from semigee._base.types import Floats, Indices, Mask
 from semigee._core.batch import Fitted, ManyFits
+from semigee._core.left_out import left_out_scores
 from semigee._core.problem import Problem
 from semigee._core.solver import PIVOT_TOLERANCE
-from semigee._core.working import Pilots, left_out_scores
+from semigee._core.working import Pilots
 from semigee._data.clustered.dataset import Dataset
 from semigee._engine.estimating import count_events
 from semigee._engine.fitting import ModelSpec
@@ -132,7 +133,7 @@ class KnotChoice(_FromPilots):
         (term,) = self.basis.open_terms
         tried = count_of_counts(term, count_events(self.data, self.spec.family, responses))
         most = int(tried.max())
-        scores, variances = left_out_scores(
+        scores, variances, _ = left_out_scores(
             pilots, problems[:most], self._guarded[:most], responses, PIVOT_TOLERANCE, RIDGE
         )
         scores[np.arange(most)[:, None] >= tried] = np.inf
