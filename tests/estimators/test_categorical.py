@@ -13,7 +13,8 @@ from statsmodels.discrete.discrete_model import MNLogit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import semigee as sg
-from tests.support import allowing, panel, within_monte_carlo
+from semigee._estimators.categorical import fitting
+from tests.support import allowing, assert_same_fit, calls_of, panel, within_monte_carlo
 
 FAMILIES = pytest.mark.parametrize("family", ["ordinal", "multinomial"])
 
@@ -227,3 +228,14 @@ def test_intervals_cover_and_the_test_holds_its_level():
         )
     print(np.mean(hits, axis=0))
     assert within_monte_carlo(hits, 0.95)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_a_large_fit_that_starts_under_independence_ends_as_any_other(family, monkeypatch):
+    data = panel(9000, sizes=(3, 7)).assign(y=lambda d: np.digitize(d.y, [-0.5, 0.3, 1]))
+    options = {"groups": "id", "family": family, "cov": "uniform"}
+    with calls_of(fitting, "working_problem") as problems:
+        found = sg.gee("y ~ x + t", data, **options)
+    assert sum(each[3].is_independent and len(each[0]) == 3 * len(data) for each in problems)
+    monkeypatch.setattr(fitting, "sample_of", lambda *_: None)
+    assert_same_fit(found, sg.gee("y ~ x + t", data, **options))

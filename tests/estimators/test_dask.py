@@ -3,6 +3,7 @@ import pickle
 import threading
 from functools import partial
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -47,8 +48,6 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    import dask
-
     with dask.config.set(scheduler=cluster), cluster.as_current():
         yield cluster
 
@@ -141,9 +140,10 @@ def test_smooths_are_tested_when_asked_or_stored_and_in_lockstep(data):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(stored)).anova(), expected, rtol=1e-6)
 
 
-def test_a_summary_outlives_its_client(data):
+def test_a_summary_outlives_its_client(data, cluster):
     options = {"groups": "id", "family": "binomial"}
-    with Client(processes=False, n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    own = Client(cluster.scheduler.address, set_as_default=False)
+    with own, dask.config.set(scheduler=own), own.as_current():
         fit = sg.gee(EVENTS, scattered(data), **options)
     assert "s(z)" in str(fit.summary())
     pd.testing.assert_frame_equal(fit.anova(), sg.gee(EVENTS, data, **options).anova(), rtol=1e-6)

@@ -6,10 +6,12 @@ from scipy.linalg import block_diag
 import semigee as sg
 from semigee._engine.choosing import fold_labels
 from semigee._engine.local import problem as local
+from semigee._engine.local.problem import LocalProblem
+from semigee._estimators.kernel import profile
 from tests.reference import kernel as reference
 from tests.reference.gee import clusters, corrected, correlation
 from tests.reference.gee import gee as dense_gee
-from tests.support import allowing, panel, within_monte_carlo
+from tests.support import allowing, assert_same_fit, calls_of, panel, within_monte_carlo
 
 VARYING = "y ~ z + s(t) + s(t, by=x)"
 
@@ -281,3 +283,18 @@ def test_corrected_errors_are_those_of_the_profiled_columns(estimator, se, power
     left = (np.eye(len(t)) - smoother) @ data[["x", "z", "y"]].to_numpy()
     effects = corrected(dense_gee(left[:, :2], left[:, 2], data.id), power)
     np.testing.assert_allclose(fit.cov_params(se).iloc[1:, 1:], effects.T @ effects, rtol=1e-7)
+
+
+def test_local_fits_that_follow_their_derivative_give_the_same_fit(monkeypatch):
+    data = panel(1500).assign(y=lambda d: 1.0 * (d.y > 0.5))
+
+    def fit():
+        with calls_of(LocalProblem, "solve") as solved:
+            options = {"family": "binomial", "cov": "exchangeable", "bandwidth": 0.1}
+            return sg.profile_kernel("y ~ x + s(z)", data, groups="id", **options), len(solved)
+
+    expected, every_step = fit()
+    monkeypatch.setattr(profile, "THREADED_ROWS", 1)
+    found, fewer = fit()
+    assert fewer < every_step
+    assert_same_fit(found, expected, 1e-7)

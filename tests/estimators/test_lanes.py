@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import semigee as sg
+from semigee._estimators.batch import choices
 from semigee._estimators.batch.compiled import CompiledBatch
 from semigee._estimators.batch.design import prepared_of
-from semigee._estimators.batch import choices
 from semigee._estimators.batch.fitting import BatchFitter
 from tests.support import allowing
 

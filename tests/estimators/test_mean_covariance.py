@@ -3,9 +3,12 @@ import pandas as pd
 import pytest
 
 import semigee as sg
+from semigee._engine.estimating import evaluate
+from semigee._estimators.joint import fitting
+from semigee._results.fit.state import model_of
 from tests.reference import mean_covariance as reference
 from tests.reference.gee import centred, clusters
-from tests.support import assert_same_fit, panel, within_monte_carlo
+from tests.support import assert_same_fit, calls_of, panel, within_monte_carlo
 
 OPTIONS = {"groups": "id", "time": "t", "innovation": "~ z + s(t, knots=1)"}
 
@@ -172,6 +175,32 @@ def test_intervals_cover_in_all_three_regressions():
         )
         hits.append((limits[:, 0] < truth) & (truth < limits[:, 1]))
     assert within_monte_carlo(hits, 0.95)
+
+
+@pytest.mark.parametrize("options", [{}, {"autoregressive": 1, "squares": "ar1", "delta": 0.2}])
+def test_single_steps_on_many_rows_end_where_whole_solutions_do(options, monkeypatch):
+    data = sg.simulate.leng_zhang_pan(400, seed=2)
+
+    def regressions(**more):
+        fit = sg.mean_covariance("y ~ x1 + s(t)", data, groups="id", time="t", **options, **more)
+        return fit, fit.autoregressive, fit.innovation
+
+    expected = regressions()
+    monkeypatch.setattr(fitting, "THREADED_ROWS", 1)
+    with calls_of(fitting, "stepped") as steps:
+        found = regressions()
+    assert steps
+    for one, other in zip(found, expected):
+        assert (np.abs(one.estimates - other.estimates) < 1e-5 * other.standard_errors).all()
+        np.testing.assert_allclose(one.standard_errors, other.standard_errors, rtol=1e-6)
+
+    # The second sweep takes steps, and a fit that stops there still gets its own sandwiches.
+    with pytest.warns(sg.ConvergenceWarning):
+        stopped = regressions(max_iter=2)
+    for own in map(model_of, stopped):
+        at = own.solution
+        meat = evaluate(at.data, at.equations, at.coefficients).meat
+        np.testing.assert_allclose(at.meat, meat, atol=1e-6 * meat.max())
 
 
 def test_singletons_alone_are_refused(data):

@@ -1,11 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import semigee as sg
 from semigee._inference.variance.resampling import draw
+from semigee._inference.variance.sandwich import Sandwich
 from tests.reference import gee as reference
-from tests.support import every_estimator, fit_any, panel, within_monte_carlo
+from tests.support import calls_of, every_estimator, fit_any, panel, within_monte_carlo
 
 KINDS = ["robust", "model", "kc", "md", "jackknife", "bootstrap"]
 
@@ -110,6 +113,16 @@ def test_kc_intervals_use_t_quantiles_and_cover_with_few_clusters():
     assert within_monte_carlo(hits, 0.95)
     row = design.fit(y, se="kc").tidy().loc["x1"]
     assert row.upper - row.estimate == pytest.approx(stats.t.ppf(0.975, row.df) * row.se)
+
+
+def test_with_many_clusters_a_band_takes_its_df_from_their_shares():
+    fit = sg.gee("y ~ x + ps(z)", panel(9000), groups="id", cov="exchangeable", se="kc")
+    at = np.linspace(0.1, 0.9, 80)
+    with calls_of(Sandwich, "effective_clusters") as shares:
+        whole = fit.smooth(at=at)
+        halves = pd.concat([fit.smooth(at=at[:40]), fit.smooth(at=at[40:])], ignore_index=True)
+    assert len(shares) == 1
+    assert_allclose(whole.upper - whole.lower, halves.upper - halves.lower, rtol=1e-6)
 
 
 def test_the_summary_suggests_a_correction_with_few_clusters():

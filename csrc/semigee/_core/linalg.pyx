@@ -6,7 +6,7 @@ matrices are factored here and larger ones by LAPACK.
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 

@@ -126,9 +126,9 @@ def labelled(values: Any, names: Any, columns: Any = None) -> Any:
     if isinstance(values, dict) and type(names) is range and _from_blocks():
         blocks = _blocks([values[name] for name in columns], len(names))
         if blocks:
-            return _from_blocks()(
-                blocks, pd.RangeIndex.from_range(names), pd.Index(_labels(columns))
-            )
+            header = _labels(columns)
+            header = header if isinstance(header, pd.Index) else pd.Index(header)
+            return _from_blocks()(blocks, pd.RangeIndex.from_range(names), header)
     return pd.DataFrame(values, _labels(names), _labels(columns), copy=True)
 
 

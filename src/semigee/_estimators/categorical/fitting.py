@@ -12,7 +12,7 @@ import numpy as np
 
 from semigee._base.errors import CollinearityError, SemigeeError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
-from semigee._base.threads import THREADED_ROWS, blas_for, fork_join
+from semigee._base.threads import blas_for, fork_join
 from semigee._base.types import Floats, indices
 from semigee._core.categories import SMALLEST_CHANCE, linearize
 from semigee._core.cholesky import to_whitening
@@ -30,8 +30,6 @@ from semigee.cov._interface import Covariance
 from semigee.cov._serial import INDEPENDENT
 
 MOST_HALVINGS = 30
-# In tolerances.
-NEAR = 10
 
 # Past the first linear predictor a probability is lost in rounding, and past the second it
 # underflows.
@@ -83,14 +81,10 @@ class CategoricalSpec(ModelSpec):
             size = max(eta.max(), -eta.min())
             if last and size > OVERFLOWING:
                 return None
-            # With many rows, a last step this short does not pay for new triangles.
-            is_near = last and len(rows) >= THREADED_ROWS and last.change < NEAR * self.settings.tol
-            keeps = is_near and not self.covariance.is_independent
-            association = INDEPENDENT if keeps else self.covariance
             try:
-                response, covariance = working_problem(rows, self.family, eta, association, threads)
-                if last and keeps:
-                    covariance = last.state.equations.covariance
+                response, covariance = working_problem(
+                    rows, self.family, eta, self.covariance, threads
+                )
                 equations = Equations(basis, LEAST_SQUARES, covariance, weighting=self.weighting)
                 working = Dataset(replace(rows, y=response), data.facts)
                 fit = solve(working, equations, one_pass, start=beta, restrictions=restrictions)
@@ -150,7 +144,7 @@ def _marginal_start(rows: Rows, family: MeanVariance, k: int) -> Floats:
 
 def working_problem(
     rows: Rows, family: MeanVariance, eta: Floats, association: Covariance, threads: int | None
-) -> tuple[Floats, Covariance]:
+) -> tuple[Floats, WorkingTriangles]:
     """The working response, and what whitens its residuals: the scores of the observed
     categories."""
     layout = rows.layout

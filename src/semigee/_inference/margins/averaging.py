@@ -34,7 +34,7 @@ from semigee._inference.margins.population import Population
 from semigee._inference.variance.estimand import Estimand
 
 # Each thread holds several arrays of a block's size. With smaller blocks, they queue for the GIL.
-BLOCK_CELLS = 1 << 20
+BLOCK_CELLS = 1 << 19
 MOST_THREADS = 4
 
 
@@ -56,6 +56,7 @@ class Request:
     limits: tuple[float, float] = (-math.inf, math.inf)
     is_local: bool = False  # a local fit is not smooth on a scale below its bandwidth
     among: dict[str, Floats] | None = None
+    constants: Floats | None = None  # the linear columns in the first cell, or NaN where not set
 
     @cached_property
     def coupled(self) -> list[str]:
@@ -64,11 +65,15 @@ class Request:
         shared = {name for term in self.encoding.couplings if not term <= free for name in term}
         return [name for name in self.cells if name in shared or name == self.slope_in]
 
-    @cached_property
-    def constants(self) -> list[int] | None:
-        """The linear columns that the cells set, if each is the same in all rows and no more is."""
+    def with_constants(self, cell_rows: Rows) -> Request:
+        """If the set inputs change only linear columns, and those alike in all the rows."""
         is_additive = not self.coupled and self.slope_in is None
-        return self.encoding.columns_using(self.cells) if is_additive else None
+        places = self.encoding.columns_using(self.cells) if is_additive else None
+        if places is None:
+            return self
+        constants = np.full(cell_rows.x.shape[1], np.nan)
+        constants[places] = cell_rows.x[0, places]
+        return replace(self, constants=constants)
 
     @cached_property
     def groups(self) -> list[Indices]:
@@ -98,9 +103,7 @@ class Request:
         if part.encoded is None or self.constants is None:
             return self.rows(values, len(part), offset)
         x, covariates = part.encoded
-        first = self.rows({name: each[:1] for name, each in values.items()}, 1, None).x[0]
-        is_kept = np.isin(np.arange(len(first)), self.constants, invert=True)
-        x = np.where(is_kept, x, first)
+        x = np.where(np.isnan(self.constants), x, self.constants)
         return Rows(x, covariates, Layout.singletons(len(x)), offset=offset)
 
     def cell_rows(self, population: Population) -> Rows:
@@ -169,6 +172,11 @@ def linearized(model: FittedModel, rows: Rows, request: Request) -> tuple[Floats
     )
 
 
+def _is_linear(model: FittedModel, request: Request) -> bool:
+    """Whether cells that differ by a constant need not be evaluated row by row."""
+    return not model.categories and (request.scale == "link" or model.family.link == "identity")
+
+
 def _block(
     model: FittedModel,
     part: Population,
@@ -183,9 +191,6 @@ def _block(
     cell_columns = shifts[1].reshape(request.n_cells, k, -1)
     n_outputs = model.outputs(cell_eta[:1], request.scale)[0].shape[1]
     values = np.full((len(add_up(np.empty((n, 0)))), request.n_cells, n_outputs), 0.0)
-    is_linear = not model.categories and (
-        request.scale == "link" or model.family.link == "identity"
-    )
     gradient = np.zeros((request.n_cells, n_outputs, cell_columns.shape[2]))
     for cells in request.groups:
         first = cells[0]
@@ -194,7 +199,7 @@ def _block(
         for side, weight in request.sides(own, model):
             eta, columns, _ = linearized(model, request.rows_of(part, side, offset), request)
             weight = weight * (np.ones(n) if part.weights is None else part.weights)
-            if is_linear:
+            if _is_linear(model, request):
                 own_cells = cells if len(request.groups) > 1 else slice(None)
                 values[:, own_cells, 0] += add_up(weight * eta)[:, None] + np.outer(
                     add_up(weight), cell_eta[cells] - cell_eta[first]
@@ -232,10 +237,10 @@ def cluster_totals(
         np.zeros((size, size)),
         np.zeros((size, width)),
     )
-    cuts = cuts_by_work(
-        population.layout.starts,
-        max(BLOCK_CELLS // (size + cell_columns.shape[1] * len(model.categories or "1")), 256),
-    )
+    layout = population.layout
+    cells = size * (layout.n_clusters / max(layout.n_rows, 1) if _is_linear(model, request) else 1)
+    cells += cell_columns.shape[1] * len(model.categories or "1")
+    cuts = cuts_by_work(layout.starts, max(BLOCK_CELLS // cells, 256))
 
     def totals(run: tuple[int, int]) -> tuple[Floats, ...]:
         first, last = run

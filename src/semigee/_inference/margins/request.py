@@ -313,6 +313,7 @@ def _average(
     sample = population or next(filter(None, model.data.map(_first_cluster, request.encoding)))
     cell_rows = request.cell_rows(sample)
     _check_ranges(model, model.expanded(cell_rows), request.cells)
+    request = request.with_constants(cell_rows)
     if model.bandwidth is not None:
         request = replace(request, among=_covariate_values(sample, request))
     origin, example = origin_of(model, sample, request, cell_rows)
