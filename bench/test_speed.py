@@ -88,7 +88,45 @@ def test_whole_analysis(benchmark, visits, case):
     assert benchmark(run) == pytest.approx(0.2, abs=0.05)
 
 
-@pytest.mark.parametrize("term", ["s(t, knots=8)", "ps(t)"])
+def _events(visits):
+    return visits.assign(y=visits.y > visits.y.median())
+
+
+def _categories(visits):
+    return visits.assign(y=pd.qcut(visits.y, 5, labels=False))
+
+
+def _text_ids(visits):
+    return visits.assign(id="P" + visits.id.astype(str)).sample(frac=1, random_state=0)
+
+
+def _partitions(visits):
+    return pytest.importorskip("dask.dataframe").from_pandas(visits, 10).persist()
+
+
+FITS = {
+    "profile_wls": (sg.profile_wls, "s(t)", {"time": "t", "cov": "arma11"}, pd.DataFrame),
+    "profile_kernel": (sg.profile_kernel, "s(t)", {"family": "binomial"}, _events),
+    "mean_covariance": (sg.mean_covariance, "s(t)", {"time": "t"}, pd.DataFrame),
+    "ordinal": (sg.gee, "s(t, knots=8)", {"family": "ordinal", "cov": "uniform"}, _categories),
+    "text ids": (sg.gee, "s(t, knots=8)", {}, _text_ids),
+    "dask": (sg.gee, "ps(t)", {"family": "binomial"}, lambda each: _partitions(_events(each))),
+}
+
+
+@pytest.mark.parametrize("case", FITS)
+def test_other_fits(benchmark, visits, case):
+    estimator, term, options, prepared = FITS[case]
+    data = prepared(visits)
+
+    def run():
+        fit = estimator(f"y ~ x1 + x2 + x3 + x4 + {term}", data, groups="id", **options)
+        return fit.params["x1"] / fit.bse["x1"]
+
+    assert benchmark(run) > 10
+
+
+@pytest.mark.parametrize("term", ["s(t, knots=8)", "s(t)", "ps(t)"])
 @pytest.mark.parametrize("tests", [False, True])
 def test_batch(benchmark, term, tests):
     small = everyday.frame(SMALL)

@@ -17,10 +17,10 @@
 #define SG_LANES 8
 /* The columns of a dense matrix that `sparse_rows` takes at once. */
 #define SG_STRIP 32
-/* The codes of four calls, and the groups of them whose tables the first-level cache holds. */
+/* The codes of four calls, and the groups of them that are looked up at once. */
 #define SG_CODES 81
-#define SG_GROUPS 4
-#define SG_CODED (128 * SG_GROUPS)
+#define SG_GROUPS 8
+#define SG_CODED (64 * SG_GROUPS)
 /* Larger matrices are factored by LAPACK. */
 #define SG_SMALL 48
 

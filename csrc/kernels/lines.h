@@ -124,7 +124,8 @@ INLINE int slide_folds(int power, int64_t ld, const sg_folds *given, int64_t fir
                 centre = t[g] + 0.999 * h, peak = size = 0, high = low;
             }
             for (; high < rows.n_rows && t[high] - t[g] <= h; size += rows.weights[high++])
-                add_fold_row(count, ld, &rows, high, 1, (t[high] - centre) * inverse, weights, sums);
+                add_fold_row(count, ld, &rows, high, 1, (t[high] - centre) * inverse, weights,
+                             sums);
             peak = size > peak ? size : peak;
             for (; t[low] - t[g] < -h; size -= rows.weights[low++])
                 add_fold_row(count, ld, &rows, low, -1, (t[low] - centre) * inverse, weights, sums);

@@ -72,9 +72,11 @@ INLINE void cross_pack_block(int64_t n, const double *a, const double *b, int64_
     for (int64_t row = 0; row < n; row++, a += ld * SG_LANES, b += ld * SG_LANES) {
         wide w = load_wide(weight + row * SG_LANES);
         wide left[2] = {mul_wide(w, load_wide(a)), mul_wide(w, load_wide(a + SG_LANES))};
-        for (int j = 0; j < 4; j++)
-            for (int i = 0; i < 2; i++)
-                sum[i][j] = madd_wide(left[i], load_wide(b + j * SG_LANES), sum[i][j]);
+        for (int j = 0; j < 4; j++) {
+            wide right = load_wide(b + j * SG_LANES);
+            HOLD(right);
+            for (int i = 0; i < 2; i++) sum[i][j] = madd_wide(left[i], right, sum[i][j]);
+        }
     }
     for (int i = 0; i < 2; i++)
         for (int j = 0; j < 4; j++) store_wide(out + (i * ld + j) * SG_LANES, sum[i][j]);

@@ -20,18 +20,22 @@ static void look_up_calls(int64_t n, const uint8_t *codes, const double *terms,
     for (int group = 0; group < SG_GROUPS; group++) {
         double *table = tables + group * SG_CODES * SG_LANES;
         put_pack(table, 0, pack_of(0));
-        for (int c = 3, known = 1; c >= 0; c--, known *= 3)
-            for (int call = 1; call < 3; call++) {
-                pack term = pack_at(terms, 2 * (4 * group + c) + call - 1);
-                for (int k = 0; k < known; k++)
-                    put_pack(table, call * known + k, sum_pack(pack_at(table, k), term));
+        UNROLLED for (int c = 3, known = 1; c >= 0; c--, known *= 3) {
+            pack one = pack_at(terms, 2 * (4 * group + c));
+            pack two = pack_at(terms, 2 * (4 * group + c) + 1);
+            for (int k = 0; k < known; k++) {
+                pack none = pack_at(table, k);
+                put_pack(table, known + k, sum_pack(none, one));
+                put_pack(table, 2 * known + k, sum_pack(none, two));
             }
+        }
     }
     for (int64_t j = 0; j < n; j++, codes += SG_GROUPS) {
-        pack sum = pack_at(sums, j);
-        UNROLLED for (int group = 0; group < SG_GROUPS; group++)
-            sum = sum_pack(sum, pack_at(tables, group * SG_CODES + codes[group]));
-        put_pack(sums, j, sum);
+        pack sum[2] = {pack_at(tables, codes[0]), pack_at(sums, j)};
+        UNROLLED for (int group = 1; group < SG_GROUPS; group++)
+            sum[group % 2] =
+                sum_pack(sum[group % 2], pack_at(tables, group * SG_CODES + codes[group]));
+        put_pack(sums, j, sum_pack(sum[0], sum[1]));
     }
 }
 

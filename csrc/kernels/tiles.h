@@ -165,13 +165,13 @@ INLINE void runs_block(int fours, int64_t n, const int64_t *starts, const double
             share = (1 / sqrt(1 + (size - 1) * rho) - within) / size;
         }
         combine_block(fours, size, &share, 0, a, ld, shift);
-        wide held[6];
+        wide shifts[6];
         v4 rest = load(shift + (has_rest ? end : 0));
-        for (int k = 0; k < width; k++) held[k] = load_wide(shift + WIDE * k);
+        for (int k = 0; k < width; k++) shifts[k] = load_wide(shift + WIDE * k);
         for (int64_t j = 0; j < size; j++, a += ld) {
             for (int k = 0; k < width; k++)
                 store_wide(a + WIDE * k,
-                           madd_wide(splat_wide(within), load_wide(a + WIDE * k), held[k]));
+                           madd_wide(splat_wide(within), load_wide(a + WIDE * k), shifts[k]));
             if (has_rest) store(a + end, madd(splat(within), load(a + end), rest));
         }
     }
@@ -223,7 +223,8 @@ INLINE void affine_block(int head, int64_t n, const double *x, int64_t step, int
         const double *row = x + j * step;
         sg_prefetch(row, 4096);
         for (int k = 0; k < head / 4; k++)
-            store(a + j * ld + 4 * k, madd(less(load(row + 4 * k), origin[k]), factor[k], added[k]));
+            store(a + j * ld + 4 * k,
+                  madd(less(load(row + 4 * k), origin[k]), factor[k], added[k]));
     }
     for (int64_t j = 0; j < n && head < width; j++)
         for (int64_t c = head; c < width; c += 4) {

@@ -1,7 +1,8 @@
 /* Dense triangles: Cholesky factors, and what whitens a cluster. */
 
 /* Row k less what the rows above have of it. Vectors run on past the end of those rows. */
-INLINE void reduce_block(int fours, int64_t k, const double *a, int64_t ld, int64_t c, double *out) {
+INLINE void reduce_block(int fours, int64_t k, const double *a, int64_t ld, int64_t c,
+                         double *out) {
     v4 sum[2][4];
     for (int b = 0; b < fours; b++) sum[0][b] = sum[1][b] = splat(0);
     for (int64_t i = 0; i < k; i += 2)
@@ -45,6 +46,7 @@ INLINE void lower_block(int fours, int64_t n, const double *packed, double *a, i
         for (int64_t k = 0; k < j; k++)
             for (int c = 0; c < fours; c++) {
                 v4 x = load(a + k * ld + 4 * c);
+                HOLD(x);
                 sum[0][c] = madd(splat(upper[k]), x, sum[0][c]);
                 sum[1][c] = madd(splat(lower[k]), x, sum[1][c]);
             }
@@ -81,7 +83,8 @@ static void whiten_fours(int64_t n, double *a, double *restrict work, double *re
                     sum[b] = madd(load(block + 4 * (b * (i + 4) + k)), load(row + 4 * k), sum[b]);
             for (int b = 0; b < 4; b++) store(work + 4 * (i + b), sum[b]);
         }
-        for (int64_t i = 0; i < j; i++) own = less(own, mul(load(work + 4 * i), load(work + 4 * i)));
+        for (int64_t i = 0; i < j; i++)
+            own = less(own, mul(load(work + 4 * i), load(work + 4 * i)));
         /* A variance that is not positive gives NaN, which stays on the diagonal. */
         v4 inverse = over(splat(1), root(own));
         share = lesser(share, over(own, variance));

@@ -93,6 +93,13 @@ typedef v4 wide;
 #define root_wide root
 #endif
 
+/* Keeps a vector in its register, where GCC would load it again for each use. */
+#if defined(SG_USE_AVX2) && !defined(_MSC_VER)
+#define HOLD(x) __asm__("" : "+v"(x))
+#else
+#define HOLD(x)
+#endif
+
 /* A pack in registers. */
 typedef struct { wide part[SG_LANES / WIDE]; } pack;
 #define EACH_PART for (int v = 0; v < SG_LANES / WIDE; v++)

@@ -119,10 +119,9 @@ cdef void cross_clusters(Lanes lanes, const double* packs, const double* weights
 
 
 cdef void find_information(Lanes lanes, const double* within, bint correlated) noexcept nogil:
-    cdef int64_t a, b, j, lane, width = lanes.model.matrix.width, ld = lanes.model.matrix.ld
+    cdef int64_t a, b, lane, width = lanes.model.matrix.width, ld = lanes.model.matrix.ld
     cdef const double* pair = lanes.pairs
-    for j in range(lanes.model.matrix.n_rows * LANES):
-        lanes.precision[j] = lanes.slope[j] * lanes.slope[j]
+    vec.times(lanes.model.matrix.n_rows * LANES, lanes.slope, lanes.slope, lanes.precision)
     lanes.products.transposed_times(lanes.precision, lanes.pairs)
     cross_clusters(lanes, lanes.slope, lanes.shrinks if correlated else NULL)
     for a in range(width):
@@ -134,9 +133,11 @@ cdef void find_information(Lanes lanes, const double* within, bint correlated) n
 
 cdef void give_matrix(Lanes lanes, int64_t lane, double* out) noexcept nogil:
     cdef int64_t a, b, ld = lanes.model.matrix.ld
-    for a in range(lanes.model.matrix.width):
-        for b in range(a, lanes.model.matrix.width):
-            out[a * ld + b] = lanes.matrix[(a * ld + b) * LANES + lane]
+    cdef int64_t width = lanes.model.matrix.width
+    cdef const double* matrix = lanes.matrix + lane
+    for a in range(width):
+        for b in range(a * ld + a, a * ld + width):
+            out[b] = matrix[b * LANES]
 
 
 cdef void give_by_size(Lanes lanes, const Point** points, Sums** sums_out) noexcept nogil:

@@ -114,8 +114,11 @@ class ByCluster(ByRow):
         layout = self.rows.layout
         self.order = _rows_of_clusters(layout, groups, n_given)
         # Calls of one byte stay so, and share their tables among more candidates.
-        cells = SCAN_CELLS * (8 if getattr(candidates, "dtype", None) == np.int8 else 1)
-        self.width = min(8 * SCAN_COLUMNS, cells // layout.n_clusters)
+        are_calls = getattr(candidates, "dtype", None) == np.int8
+        self.width = min(
+            SCAN_COLUMNS * (16 if are_calls else 8),
+            SCAN_CELLS * (8 if are_calls else 1) // layout.n_clusters,
+        )
         # Whether it has seen whole numbers that are negative so often that they seem to be values.
         self.is_doubtful = False
         ones = self._whitened(np.ones((len(self.rows), 1)))
