@@ -18,7 +18,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import semigee as sg
-from semigee._data.clustered.distributed import DaskDataset
+from semigee._data.clustered import distributed
 
 from .measure import duration, machine, table
 from .workloads import LOGISTIC
@@ -50,28 +50,28 @@ def fit(folder: Path, client: Client, shuffle: bool) -> list[Any]:
         [0],
         [],
     )
-    done, original = threading.Event(), DaskDataset.map
+    done, original = threading.Event(), distributed._serve
 
     def watch() -> None:
         while not done.wait(0.05):
             peaks.append(max(worker.memory_info().rss for worker in workers))
 
-    def timed(self: DaskDataset, function: Any, *args: Any) -> Any:
+    def timed(requests: list[Any]) -> Any:
         start, sent = time.perf_counter(), loopback_bytes()
-        results = original(self, function, *args)
-        if function.__name__ == "pass_at_point":
+        results = original(requests)
+        if any(call.function.__name__ == "pass_at_point" for _, call in requests):
             passes.append(
                 [
                     time.perf_counter() - start,
                     loopback_bytes() - sent,
-                    sum(r.nbytes for r in results),
+                    sum(np.asarray(each).nbytes for own in results for each in own),
                 ]
             )
         return results
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
-    with mock.patch.object(DaskDataset, "map", timed):
+    with mock.patch.object(distributed, "_serve", timed):
         result = sg.gee(
             FORMULA,
             dd.read_parquet(folder),
@@ -126,4 +126,4 @@ def main(partitions: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 250)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)

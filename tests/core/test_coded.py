@@ -31,7 +31,13 @@ def both(monkeypatch, call):
 @pytest.mark.parametrize("cov", ["independence", "exchangeable", "ar1", "arma11"])
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize(
-    "terms", ["C(g) + x", "z + C(g) * x + C(site) + ps(t)", "0 + C(g):arm + s(t, knots=1, by=arm)"]
+    "terms",
+    [
+        "C(g) + x",
+        "C(site) + x",
+        "z + C(g) * x + C(site) + ps(t)",
+        "0 + C(g):arm + s(t, knots=1, by=arm)",
+    ],
 )
 def test_every_pass(monkeypatch, terms, family, cov):
     with allowing(sg.BoundaryWarning):

@@ -80,12 +80,21 @@ cdef void add_cluster(Tile tile, int64_t n_present, const double* coded, const d
                    tile.coded.mixed + (which * whole.coded_width + tile.coded.present[k]) * ld)
 
 
+cdef inline int64_t only_level(const Matrix* whole, int64_t row, int64_t m) noexcept nogil:
+    """The one indicator that all these rows have, as a subject's own factor gives them; or -1."""
+    cdef int64_t j
+    cdef bint is_same = whole.n_coded == 1 and whole.curves.by == NULL
+    for j in range(row + 1, row + m if is_same else row):
+        is_same &= whole.curves.x[j] == whole.curves.x[row]
+    return code_of(whole.curves, row) if is_same else -1
+
+
 cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
     """From a whitened tile, with its clusters' scores if the meat is wanted."""
     cdef CodedWork* work = tile.coded
     cdef const Matrix* whole = tile.whole
     cdef const Whitening* w = &tile.model.whitening
-    cdef int64_t i, j, k, other, m, at, count, slot, n_present
+    cdef int64_t i, j, k, other, m, at, count, slot, level, n_present
     cdef int64_t n = tile.model.matrix.width, ld = tile.model.matrix.ld
     cdef int64_t corner = (whole.intercept + whole.n_linear) * (whole.ld + 1)
     cdef bint in_full = not tile.point.knows_information
@@ -94,14 +103,26 @@ cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
     cdef double rho = w.rho if whitened and w.kind == EXCHANGEABLE else 0, within = 1 / (1 - rho)
     cdef double* weighted = work.weighted if whitened else tile.a
     cdef double* information_out = matrices_out
-    cdef double one = 1
+    cdef double value, total, squares, one = 1
     if whitened:
         memcpy(weighted, tile.a, tile.n_rows * ld * sizeof(double))
     for i in range(tile.first, tile.last):
         at, m, n_present = offset_in_tile(tile, i), size_of(&tile.model, i), 0
         if whitened:
             whiten_transposed(w, i, weighted + at * ld, ld, tile.work)
-        for j in range(at, at + m):
+        level = only_level(whole, tile.first_row + at, m)
+        if level >= 0:
+            value, total, squares = value_of(whole.curves, tile.first_row + at), 0, 0
+            for j in range(at, at + m):
+                total, squares = total + tile.slope[j], squares + tile.slope[j] * tile.slope[j]
+            vec.combine(m, tile.slope + at, 1, weighted + at * ld, ld, tile.work)
+            n_present, work.present[0], work.slots[level] = 1, level, 1
+            work.totals[0], work.scores[0] = value * total, value * tile.work[n]
+            add_scaled(ld * in_full, value, tile.work, work.mixed + level * ld)
+            information_out[corner + level * (whole.ld + 1)] += (
+                within * value * value * squares if by_rows else 0
+            )
+        for j in range(at, at + m if level < 0 else at):
             count = read_row(whole, tile.first_row + j, tile.slope[j], work)
             for k in range(count):
                 slot = work.slots[work.columns[k]] - 1

@@ -103,7 +103,10 @@ class Request:
         if part.encoded is None or self.constants is None:
             return self.rows(values, len(part), offset)
         x, covariates = part.encoded
-        x = np.where(np.isnan(self.constants), x, self.constants)
+        x = x.copy()
+        edges = np.flatnonzero(np.diff(np.isnan(self.constants), prepend=True, append=True))
+        for run in itertools.starmap(slice, edges.reshape(-1, 2)):
+            x[:, run] = self.constants[run]
         return Rows(x, covariates, Layout.singletons(len(x)), offset=offset)
 
     def cell_rows(self, population: Population) -> Rows:

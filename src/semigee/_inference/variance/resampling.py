@@ -165,14 +165,19 @@ def _refitted_from_sums(method: str, solution: Solution, settings: Settings) -> 
     runs = slices(n, 256)
     parts = fork_join(nonzero_sums, runs, threads_for(facts.n_rows, settings.threads))
     n_sums = sums_of(slice(0, 1)).shape[1]
+    used = np.unique(np.concatenate([own for own, _ in parts]))
+    by_cluster = np.zeros((n, len(used)))
+    for some in reversed(runs):
+        own_used, values = parts.pop()
+        places = slice(None) if len(own_used) == len(used) else used.searchsorted(own_used)
+        by_cluster[some, places] = values
 
     def run(part: slice) -> Floats:
         counts = np.empty((part.stop - part.start, n))
         for own, k in zip(counts, range(part.start, part.stop)):
             own[:] = np.bincount(clusters(k), minlength=n)
         sums = np.zeros((len(counts), n_sums))
-        for some, (used, by_cluster) in zip(runs, parts):
-            sums[:, used] += counts[:, some] @ by_cluster
+        sums[:, used] = counts @ by_cluster
         found = np.full((len(sums), solution.basis.width), np.nan)
         for k, each in enumerate(sums):
             one = solver()
