@@ -338,6 +338,11 @@ def first_basis(
         else:
             requests[term.name] = Knots(knots if isinstance(knots, int) else None, penalized)
     blocks = tuple(build_block(spec, covariates, requests[spec.term.name]) for spec in specs)
+    if not any(
+        each.options.penalized or isinstance(each.options.knots, str) for each in terms.smooths
+    ):
+        # No other knots will be tried, in the fit or in a test.
+        data.sorted_covariates.clear()
     return Basis(terms, linear, blocks, counts)
 
 
