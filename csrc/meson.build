@@ -73,10 +73,10 @@ py.extension_module('_shared', shared_source, install: true, subdir: 'semigee/_c
 foreach name : [
   'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'autoregression', 'bands', 'batch', 'blocks',
   'categories', 'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
-  'interpolation', 'kernel', 'lanes', 'layout', 'left_out', 'leverage', 'likelihood', 'linalg',
-  'linear', 'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan', 'scoring', 'small',
-  'smoother', 'solver', 'sorting', 'sparse', 'splines', 'subgroups', 'subset', 'tails', 'vector',
-  'whiten', 'windows', 'words', 'working',
+  'interpolation', 'kernel', 'knots', 'lanes', 'layout', 'left_out', 'leverage', 'likelihood',
+  'linalg', 'linear', 'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan',
+  'scoring', 'small', 'small_penalty', 'smoother', 'solver', 'sorting', 'sparse', 'splines',
+  'subgroups', 'subset', 'tails', 'vector', 'whiten', 'windows', 'words', 'working',
 ]
   py.extension_module(
     name,

@@ -3,7 +3,8 @@ import pytest
 from scipy.interpolate import BSpline
 
 from semigee._core.columns import Columns
-from semigee._core.splines import Spline, first_unsupported, totals
+from semigee._core.knots import first_unsupported
+from semigee._core.splines import Spline, totals
 
 
 def evaluate(knots, degree, x, **options):

@@ -2,10 +2,12 @@
 
 import pickle
 import warnings
+import weakref
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,9 +48,8 @@ def observed(fit):
 
 
 def outcome(x, ids, t, y, knots, **options):
-    return observed(
-        lambda: sg.Design(x, ids, [] if knots is None else [sg.Smooth(t, knots)]).fit(y, **options)
-    )
+    smooths = [] if knots is None else [sg.Smooth(t, knots, penalized=knots == "auto")]
+    return observed(lambda: sg.Design(x, ids, smooths).fit(y, **options))
 
 
 def spoiled(name, x, ids, t, y):
@@ -63,6 +64,10 @@ def spoiled(name, x, ids, t, y):
         "missing": {"x": np.where(first[:, None], np.nan, x)},
         "infinite": {"t": np.where(first, np.inf, t)},
         "few values": {"t": np.round(3 * t)},
+        "skewed": {"t": np.exp(9 * t)},
+        "a gap": {"t": t + (t > 0.5)},
+        "a column bends": {"x": x + np.sin(8 * t)[:, None], "y": y + 1.0 * (t > 0.5)},
+        "one time a cluster": {"t": t[np.searchsorted(ids, ids)]},
         "unsorted": {"ids": -ids},
         "singletons": {"ids": np.arange(len(y))},
         "large clusters": {"ids": ids // 12},
@@ -76,7 +81,7 @@ def spoiled(name, x, ids, t, y):
 
 
 @pytest.mark.parametrize("trouble", spoiled("", **arrays(0)))
-@given(**MODELS, knots=st.sampled_from([None, 0, 3]))
+@given(**MODELS, knots=st.sampled_from([None, 0, 3, "auto"]))
 def test_it_gives_what_the_ordinary_route_gives(trouble, seed, n_clusters, family, cov, knots):
     data, options = (
         spoiled(trouble, **arrays(seed, n_clusters, family)),
@@ -114,6 +119,33 @@ def frame_of(x, ids, t, y):
     return pd.DataFrame({"u": x[:, 0], "v": x[:, 1], "id": ids, "t": t, "y": y, "g": labels})
 
 
+TERMS = [
+    "u + v",
+    "u * g + v + s(t, knots=3)",
+    "u + C(g, Sum) + s(t, knots=0)",
+    "g + u + s(t, knots=3)",
+    "u + C(g) + v + ps(t)",
+]
+
+
+def by_the_ordinary_route(formula, data, **options):
+    with mock.patch.multiple(entry, early_table=lambda *_: None, planned=lambda *_: None):
+        return from_formula(formula, data, **options)
+
+
+def assert_agrees(formula, data, **options):
+    quick, said = from_formula(formula, data, **options)
+    ordinary, expected = by_the_ordinary_route(formula, data, **options)
+    assert said == expected
+    if isinstance(ordinary, str):
+        assert quick == ordinary
+        return
+    assert "_model" in vars(ordinary)
+    pd.testing.assert_frame_equal(quick.tidy(), ordinary.tidy(), rtol=1e-6, atol=1e-7)
+    summary, said_later = observed(quick.summary)
+    assert (summary, said_later) == observed(ordinary.summary)
+
+
 def from_formula(formula, data, **options):
     return observed(lambda: sg.gee(formula, data, groups="id", **options))
 
@@ -121,19 +153,72 @@ def from_formula(formula, data, **options):
 @pytest.mark.parametrize("trouble", spoiled("", **arrays(0)))
 @given(
     **MODELS,
-    terms=st.sampled_from(["u + v", "u * g + v + s(t, knots=3)", "u + C(g, Sum) + s(t, knots=0)"]),
+    terms=st.sampled_from(TERMS),
 )
 def test_so_it_does_from_a_formula(trouble, seed, n_clusters, family, cov, terms):
     data = frame_of(**spoiled(trouble, **arrays(seed, n_clusters, family)))
-    quick, said = from_formula(f"y ~ {terms}", data, family=family, cov=cov)
-    with mock.patch.object(entry, "early_table", return_value=None):
-        ordinary, expected = from_formula(f"y ~ {terms}", data, family=family, cov=cov)
-    assert said == expected
-    if isinstance(ordinary, str):
-        assert quick == ordinary
-        return
-    pd.testing.assert_frame_equal(quick.tidy(), ordinary.tidy(), rtol=1e-6, atol=1e-7)
-    assert quick.converged == ordinary.converged
+    assert_agrees(f"y ~ {terms}", data, family=family, cov=cov)
+
+
+def relabelled(*labels):
+    return lambda d: d.assign(g=d.g.map(dict(zip("abc", labels))))
+
+
+# Changes to a frame, and whether the plan still takes it.
+FRAMES = {
+    "nothing": (lambda d: d, True),
+    "an index": (lambda d: d.set_index(d.index[::-1] * 2), True),
+    "ids in the index": (lambda d: d.set_index("id"), True),
+    "a dict": (lambda d: {name: d[name].to_numpy() for name in d}, True),
+    "polars": (lambda d: pl.DataFrame({name: d[name].tolist() for name in d}), True),
+    "narrow types": (lambda d: d.astype({"id": "int16", "u": "float32"}), True),
+    "categories": (lambda d: d.assign(g=pd.Categorical(d.g, ["c", "a", "b"])), True),
+    "phrases": (relabelled("Low dose", "Placebo", "high-dose 2"), True),
+    "an unused category": (lambda d: d.assign(g=pd.Categorical(d.g, [*"zabc"])), False),
+    "twins": (relabelled("a", "A", "b"), False),
+    "a marker": (relabelled("a", "NA", "b"), False),
+    "numbers as text": (relabelled("1", "2.5", "3"), False),
+    "a slip": (lambda d: d.assign(g=(d.g + "rm one").mask(d.index == 5, "arm onne")), False),
+    "one level": (relabelled("a", "a", "a"), False),
+    "no label": (lambda d: d.assign(g=d.g.mask(d.index == 5)), False),
+    "no number": (lambda d: d.assign(u=d.u.mask(d.index == 5)), False),
+    "no time": (lambda d: d.assign(t=d.t.mask(d.index == 5)), False),
+    "nullable": (lambda d: d.assign(u=d.u.astype("Float64").mask(d.index == 5)), False),
+    "dates": (lambda d: d.assign(t=pd.to_datetime(1000 * d.t, unit="D")), False),
+    "a flag": (lambda d: d.assign(u=d.u > 0), False),
+    "text ids": (lambda d: d.assign(id="p" + d.id.astype(str)), False),
+    "a repeated name": (lambda d: d.rename(columns={"v": "u"}), False),
+}
+
+
+@pytest.mark.parametrize("curve", ["s(t, knots=2)", "ps(t)"])
+@pytest.mark.parametrize("change", FRAMES)
+def test_the_plan_takes_only_frames_that_need_no_thought(change, curve):
+    changed, is_taken = FRAMES[change]
+    data = changed(frame_of(**arrays(3, 80)))
+    with mock.patch.object(entry, "read_table", wraps=entry.read_table) as reader:
+        found, _ = from_formula(f"y ~ u + g + {curve}", data, cov="exchangeable")
+    assert (not reader.called and not isinstance(found, str)) == is_taken
+    assert_agrees(f"y ~ u + g + {curve}", data, cov="exchangeable")
+
+
+def test_a_plan_keeps_nothing_of_the_data():
+    first = frame_of(**arrays(3, 80))
+    second = relabelled("z", "y", "x")(frame_of(**arrays(4, 70)))
+    fit = sg.gee("y ~ u + g", first, groups="id")
+    held = weakref.ref(fit._build.args[2]["u"].values)
+    del fit
+    assert held() is None
+    assert sg.gee("y ~ u + g", second, groups="id").names[2:] == ["g[T.y]", "g[T.z]"]
+    assert_agrees("y ~ u + g", second)
+
+
+@pytest.mark.parametrize("trouble", ["a column bends", "one time a cluster"])
+def test_a_penalty_is_left_to_the_safeguard_that_would_change_it(trouble):
+    data = spoiled(trouble, **arrays(0, 300))
+    fit = sg.Design(data["x"], data["ids"], [sg.Smooth(data["t"], penalized=True)]).fit(data["y"])
+    assert "_model" in vars(fit)
+    assert bool(fit._model.basis.design_effects) == (trouble == "one time a cluster")
 
 
 @pytest.mark.parametrize(
@@ -141,6 +226,10 @@ def test_so_it_does_from_a_formula(trouble, seed, n_clusters, family, cov, terms
     [
         ("u + g + s(t, knots=3)", {"cov": "exchangeable"}, True),
         ("u", {}, True),
+        ("u + ps(t)", {"cov": "exchangeable"}, True),
+        ("I(u**2) + ps(t)", {}, True),
+        ("u + ps(t, knots=20)", {}, False),
+        ("u + ps(t)", {"folds": 5}, False),
         ("0 + u", {}, False),
         ("u + s(t)", {}, False),
         ("u + s(t, knots=3, by=g)", {}, False),

@@ -1,8 +1,14 @@
 """The boundary of the core: checked views of the caller's arrays, and owned workspace."""
 
+from cpython.buffer cimport PyBuffer_IsContiguous
+from cpython.memoryview cimport PyMemoryView_FromObject, PyMemoryView_GET_BUFFER
 from libc.stdint cimport uintptr_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy
+from libc.string cimport memcpy, strcmp
+
+
+cdef extern from "Python.h":
+    const bint PY_LITTLE_ENDIAN
 
 
 cdef int require(bint holds, str what) except -1:
@@ -24,6 +30,18 @@ cdef int64_t check_starts(const int64_t[::1] starts) except -1:
             largest = max(largest, starts[i + 1] - starts[i])
     require(rising, "strictly increasing cluster starts")
     return largest
+
+
+cdef const Py_buffer* held_doubles(Arena arena, object array, int ndim, str name) except NULL:
+    """By Python's own view, which is far quicker to make than a typed one."""
+    held = PyMemoryView_FromObject(array)
+    cdef const Py_buffer* view = PyMemoryView_GET_BUFFER(held)
+    cdef const char* code = view.format
+    code += code[0] == b"@" or code[0] == b"=" or code[0] == (b"<" if PY_LITTLE_ENDIAN else b">")
+    if strcmp(code, b"d") or view.ndim != ndim or not PyBuffer_IsContiguous(view, b"C"):
+        require(False, f"{name} as contiguous doubles in {ndim} dimensions")
+    arena.views.append(held)
+    return view
 
 
 cdef class Arena:
@@ -60,22 +78,20 @@ cdef class Arena:
         """The data of a contiguous float64 vector of this size; NULL for None."""
         if array is None:
             return NULL
-        cdef const double[::1] view = array
+        cdef const Py_buffer* view = held_doubles(self, array, 1, name)
         if view.shape[0] != size:
             require(False, f"{name} of length {size}, got {view.shape[0]}")
-        self.views.append(view)
-        return &view[0] if size else self.doubles(1)
+        return <const double*> view.buf if size else self.doubles(1)
 
     cdef const double* matrix(self, object array, int64_t rows, int64_t columns,
                               str name) except? NULL:
         """The data of a C-ordered float64 matrix of this shape; NULL for None."""
         if array is None:
             return NULL
-        cdef const double[:, ::1] view = array
+        cdef const Py_buffer* view = held_doubles(self, array, 2, name)
         if view.shape[0] != rows or view.shape[1] != columns:
             require(False, f"{name} of shape ({rows}, {columns})")
-        self.views.append(view)
-        return &view[0, 0] if rows and columns else self.doubles(1)
+        return <const double*> view.buf if rows and columns else self.doubles(1)
 
     cdef const double* padded_matrix(self, object array, int64_t rows, int64_t columns,
                                      str name) except? NULL:
@@ -95,10 +111,12 @@ cdef class Arena:
         cdef const int64_t[::1] view = array
         cdef int64_t i
         cdef bint inside = True
-        require(array is not None and view.shape[0] == size, f"{name} of length {size}")
+        if array is None or view.shape[0] != size:
+            require(False, f"{name} of length {size}")
         with nogil:
             for i in range(size):
                 inside &= 0 <= view[i] < limit
-        require(inside, f"{name} within [0, {limit})")
+        if not inside:
+            require(False, f"{name} within [0, {limit})")
         self.views.append(view)
         return &view[0] if size else self.indices(1)

@@ -100,7 +100,9 @@ cdef class PenaltySearch:
         self.arena, self.width, self.first, self.size = Arena(), width, first, size
         self.rank, self.df = rank, df
         self.roughness = self.arena.matrix(roughness, size, size, "roughness")
-        self.trace = max(np.trace(roughness), 1)
+        for k in range(size):
+            self.trace += self.roughness[k * (size + 1)]
+        self.trace = max(self.trace, 1)
         self.factor = self.arena.doubles(width + 1, width)
         self.bordered = self.arena.doubles(padded(size + 1), padded(size + 1))
         self.diagonal, self.couplings = self.arena.doubles(size + 1), self.arena.doubles(size + 1)

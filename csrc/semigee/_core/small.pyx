@@ -6,7 +6,7 @@ ordinary route. The passes and the solver are that route's own.
 
 import numpy as np
 
-from .splines import Spline, first_unsupported, totals
+from .splines import Spline
 
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
@@ -14,10 +14,12 @@ from libc.string cimport memcpy
 
 from .accumulate cimport matrix_of
 from .arena cimport Arena, require
-from .columns cimport Columns
+from .columns cimport Columns, Matrix
+from .knots cimport first_without_value, write_quantiles
 from .linalg cimport cholesky, dot, quadratic
-from .problem cimport Problem, Tile, coefficients_of, new_tile
+from .problem cimport Model, Problem, Tile, coefficients_of, new_tile
 from .solver cimport CONVERGED, Solver
+from .splines cimport add_totals
 from .whiten cimport Whitener
 
 # Each of these is well inside the point at which the ordinary route acts.
@@ -38,8 +40,9 @@ cdef enum:
 cdef bint all_within(int64_t n, const double* values, double low, double high) noexcept nogil:
     cdef int64_t j
     cdef bint inside = True
+    low, high = max(low, -LARGEST), min(high, LARGEST)
     for j in range(n):
-        inside &= (values[j] >= max(low, -LARGEST)) & (values[j] <= min(high, LARGEST))
+        inside &= (values[j] >= low) & (values[j] <= high)
     return inside
 
 
@@ -47,15 +50,17 @@ cdef bint standardize(int64_t n, int64_t p, const double* x, double* centre_out,
                       double* inverse_scale_out, double* work) noexcept nogil:
     """`work` holds p (p + 1) zeros."""
     cdef int64_t j, a, b
+    cdef double total
     for a in range(p):
-        centre_out[a] = 0
+        total = 0
         for j in range(n):
-            centre_out[a] += x[j * p + a] - x[a]
-        centre_out[a] = x[a] + centre_out[a] / n
-    for j in range(n):
-        for a in range(p):
-            for b in range(a, p):
-                work[a * p + b] += (x[j * p + a] - centre_out[a]) * (x[j * p + b] - centre_out[b])
+            total += x[j * p + a] - x[a]
+        centre_out[a] = x[a] + total / n
+        for b in range(a + 1):
+            total = 0
+            for j in range(n):
+                total += (x[j * p + a] - centre_out[a]) * (x[j * p + b] - centre_out[b])
+            work[b * p + a] = total
     for a in range(p):
         if not work[a * p + a] > n * max(VARYING * centre_out[a] ** 2, 1 / LARGEST):
             return False
@@ -63,57 +68,84 @@ cdef bint standardize(int64_t n, int64_t p, const double* x, double* centre_out,
     return cholesky(p, work, p, CONDITIONED, work + p * p)
 
 
-cdef quantile_knots(const double[::1] values, int64_t count, int degree):
-    """From sorted values, as `full_knots` has them; None unless they are distinct."""
-    cdef int64_t j, below, last = values.shape[0] - 1
-    result = np.empty(count + 2 * degree + 2)
-    cdef double[::1] knots = result
+cdef sizes_in(int64_t bits):
+    cdef int64_t size
+    return np.array([size for size in range(LARGEST_SIZE + 1) if bits >> size & 1], np.int64)
+
+
+cdef quantile_knots(Arena arena, t, int64_t count, int degree):
+    """As `full_knots` has them; None unless they are distinct, and identify the spline."""
+    cdef int64_t j, n = len(t), size = count + 2 * degree + 2
+    ordered, result = t.copy(), np.empty(size)
+    ordered.sort()
+    cdef const double* values = arena.vector(ordered, n, "t")
+    cdef double* knots = <double*> arena.vector(result, size, "knots")
     for j in range(degree + 1):
-        knots[j], knots[count + degree + 1 + j] = values[0], values[last]
-    for j in range(1, count + 1):
-        below = j * last // (count + 1)
-        knots[degree + j] = values[below] + <double> (j * last % (count + 1)) / (count + 1) * (
-            values[min(below + 1, last)] - values[below]
-        )
+        knots[j], knots[count + degree + 1 + j] = values[0], values[n - 1]
+    write_quantiles(n, values, NULL, count, knots + degree + 1)
     for j in range(degree, degree + count + 1):
         if not knots[j] < knots[j + 1]:
             return None
-    return result if first_unsupported(knots, degree, values) < 0 else None
+    return result if first_without_value(size, knots, degree, n, values) < 0 else None
+
+
+cdef void write_contrast(const Matrix* matrix, const double* totals, int64_t which,
+                         double* out) noexcept nogil:
+    """A row of `Reporting.coefficients`: the intercept takes the curve's mean."""
+    cdef int64_t j, p = matrix.n_linear + 1
+    for j in range(matrix.width):
+        if which:
+            out[j] = matrix.inverse_scale[j] if j == which else 0
+        elif j < p:
+            out[j] = -matrix.centre[j] * matrix.inverse_scale[j] if j else 1
+        else:
+            out[j] = totals[j - p] / matrix.n_rows
+
+
+cdef class SmallRequest:
+    """The options of a fit. Responses must lie within the `limits`."""
+
+    def __cinit__(self, tuple family not None, tuple limits not None, bint exchangeable,
+                  double tolerance, int64_t max_iter, double ddof):
+        self.family, self.exchangeable = family, exchangeable
+        self.lowest, self.highest = limits
+        self.tolerance, self.max_iter, self.ddof = tolerance, max_iter, ddof
+        self.by_size = exchangeable and family[:2] == ("identity", "constant")
 
 
 cdef class SmallDesign:
-    """An intercept, the columns of x, and a spline in t unless that is None. See `is_usable`."""
+    """An intercept, the columns of x, and a spline in t unless that is None. See `is_usable`.
 
-    cdef Columns columns
-    cdef object starts, sizes
-    cdef double[::1] spline_means
-    cdef readonly bint is_usable
+    `knots` is a whole knot vector, or a count to place at quantiles.
+    """
 
-    def __cinit__(self, x not None, const int64_t[::1] groups not None, t, int64_t n_knots,
-                  int degree):
+    def __cinit__(self, x not None, const int64_t[::1] groups not None, t, knots, int degree):
         cdef Arena arena = Arena()
         cdef int64_t n = groups.shape[0], p = x.shape[1]
         cdef const double* values = arena.matrix(x, n, p, "x")
-        require(n > 0 and p > 0 and n_knots >= 0 and degree > 0, "rows, columns and a spline")
-        scaling, curves = np.empty((2, p)), []
-        cdef double[:, ::1] out = scaling
-        if not (self.group(groups) and all_within(n * p, values, -LARGEST, LARGEST)
-                and standardize(n, p, values, &out[0, 0], &out[1, 0], arena.doubles(p + 1, p))):
+        require(n > 0 and p > 0 and degree > 0, "rows, columns and a spline")
+        self.x, self.t, self.centre, self.inverse_scale = x, t, np.empty(p), np.empty(p)
+        cdef double* centre = <double*> arena.vector(self.centre, p, "centre")
+        cdef double* inverse_scale = <double*> arena.vector(self.inverse_scale, p, "inverse_scale")
+        if not (self.group(groups) and all_within(n * p, values, -LARGEST, LARGEST) and standardize(
+            n, p, values, centre, inverse_scale, arena.doubles(p + 1, p)
+        )):
             return
-        if t is not None:
-            if not all_within(n, arena.vector(t, n, "t"), -LARGEST, LARGEST):
-                return
-            ordered = t.copy()
-            ordered.sort()
-            knots = quantile_knots(ordered, n_knots, degree)
+        if t is not None and not all_within(n, arena.vector(t, n, "t"), -LARGEST, LARGEST):
+            return
+        if t is not None and type(knots) is int:
+            require(knots >= 0, "a count of knots")
+            knots = quantile_knots(arena, t, knots, degree)
             if knots is None:
                 return
-            curves.append((Spline(knots, degree, True), t, None, -1, 1.0))
-            self.spline_means = totals(curves[0], 0, n) / n
-        self.columns = Columns(x, True, scaling[0], scaling[1], None, curves)
+        self.columns = self.with_curve(knots, degree)
         self.is_usable = len(self.starts) - 1 > self.columns.matrix.width
 
-    cdef bint group(self, const int64_t[::1] groups):
+    cdef Columns with_curve(self, knots, int degree):
+        curves = [] if self.t is None else [(Spline(knots, degree, True), self.t, None, -1, 1.0)]
+        return Columns(self.x, True, self.centre, self.inverse_scale, None, curves)
+
+    cdef bint group(self, const int64_t[::1] groups) except -1:
         """False unless the ids are sorted."""
         cdef int64_t j, size, count = 0, n = groups.shape[0]
         cdef int64_t seen = 0
@@ -128,46 +160,65 @@ cdef class SmallDesign:
                 seen, count = seen | <int64_t> 1 << min(size, LARGEST_SIZE + 1), count + 1
         self.starts = edges[:count + 1]
         if not seen >> (LARGEST_SIZE + 1):
-            self.sizes = np.array([j for j in range(LARGEST_SIZE + 1) if seen >> j & 1], np.int64)
+            self.sizes = sizes_in(seen)
         return seen > 2
 
-    def fit(self, y not None, tuple family not None, tuple limits not None, bint exchangeable,
-            double tolerance, int64_t max_iter, double ddof):
-        """The coefficients and their robust standard errors, as two rows; or None."""
-        require(self.is_usable, "a usable design")
-        cdef Arena arena = Arena()
-        cdef int64_t j, n = self.columns.matrix.n_rows, width = self.columns.matrix.width
-        cdef const double* response = arena.vector(y, n, "y")
-        cdef double total = 0
-        if not all_within(n, response, limits[0], limits[1]):
-            return None
-        for j in range(n):
-            total += response[j]
+    cdef Problem posed(self, Columns columns, y, SmallRequest request):
+        """None if a response is impossible."""
         cdef Whitener whitener = Whitener(self.starts)
-        by_size = exchangeable and family[:2] == ("identity", "constant")
         cdef Problem problem = Problem(
-            self.columns, whitener.exchangeable(0) if exchangeable else whitener, family, y, None,
-            None, total / n, exchangeable, False, self.sizes if by_size else None,
+            columns, whitener.exchangeable(0) if request.exchangeable else whitener, request.family,
+            y, None, None, 0, request.exchangeable, False, self.sizes if request.by_size else None,
         )
-        cdef Solver solver = Solver(problem, tolerance, max_iter, ddof * width, whitener.w.max_size)
+        cdef Model* model = &problem.model
+        cdef int64_t j
+        cdef double total = 0
+        for j in range(model.matrix.n_rows):
+            total += model.y[j]
+        model.average = total / model.matrix.n_rows
+        return problem if all_within(
+            model.matrix.n_rows, model.y, request.lowest, request.highest
+        ) else None
+
+    cdef Solver solved(self, Problem problem, SmallRequest request, penalty, double n_effective):
+        """None unless it converged, with nothing to report."""
+        cdef Solver solver = Solver(problem, request.tolerance, request.max_iter,
+                                    request.ddof * n_effective, problem.model.whitening.max_size,
+                                    penalty)
         cdef Tile tile = new_tile(&problem.model)
-        cdef double* work = arena.doubles(width + 1, solver.ld)
-        result = np.empty((2, self.columns.matrix.n_linear + 1))
-        cdef double[:, ::1] out = result
-        cdef bint plain
         with nogil:
             solver.run(tile, &problem.model)
-            plain = solver.outcome(width) == CONVERGED and not solver.at_boundary and (
-                self.has_regular_meat(solver, work)
-            )
-            for j in range(out.shape[1] if plain else 0):
-                self.write_contrast(j, work)
-                out[0, j] = dot(width, work, coefficients_of(solver.point))
-                solver.apply_bread(work, True)
-                out[1, j] = sqrt(fabs(
-                    quadratic(width, matrix_of(solver.sums, solver.ld, 1), solver.ld, work)
-                ))
-        return result if plain else None
+        return solver if solver.outcome(solver.width) == CONVERGED and not (
+            solver.at_boundary
+        ) else None
+
+    def fit(self, y not None, SmallRequest request not None, penalty=None, n_effective=None):
+        """The coefficients and their robust standard errors, as two rows; or None."""
+        require(self.is_usable, "a usable design")
+        cdef const Matrix* matrix = &self.columns.matrix
+        cdef int64_t j, width = matrix.width, p = matrix.n_linear + 1
+        cdef Problem problem = self.posed(self.columns, y, request)
+        cdef Solver solver = None if problem is None else self.solved(
+            problem, request, penalty, width if n_effective is None else n_effective
+        )
+        if solver is None:
+            return None
+        cdef double* work = solver.arena.doubles(width + 2, solver.ld)
+        cdef double* totals = work + (width + 1) * solver.ld
+        if not self.has_regular_meat(solver, work):
+            return None
+        if matrix.n_curves:
+            add_totals(solver.arena, matrix.curves, 0, matrix.n_rows, totals)
+        result = np.empty((2, p))
+        cdef double* out = <double*> solver.arena.matrix(result, 2, p, "a table")
+        for j in range(p):
+            write_contrast(matrix, totals, j, work)
+            out[j] = dot(width, work, coefficients_of(solver.point))
+            solver.apply_bread(work, True)
+            out[p + j] = sqrt(fabs(
+                quadratic(width, matrix_of(solver.sums, solver.ld, 1), solver.ld, work)
+            ))
+        return result
 
     cdef bint has_regular_meat(self, Solver solver, double* work) noexcept nogil:
         cdef int64_t j, p = self.columns.matrix.n_linear + 1, ld = solver.ld
@@ -179,15 +230,3 @@ cdef class SmallDesign:
             if not work[j * ld + j] ** 2 > REGULAR * solver.scale * information[j * ld + j]:
                 return False
         return True
-
-    cdef void write_contrast(self, int64_t which, double* out) noexcept nogil:
-        """A row of `Reporting.coefficients`: the intercept takes the curve's mean."""
-        cdef int64_t j, p = self.columns.matrix.n_linear + 1
-        cdef const double* inverse_scale = self.columns.matrix.inverse_scale
-        for j in range(self.columns.matrix.width):
-            if which:
-                out[j] = inverse_scale[j] if j == which else 0
-            elif j < p:
-                out[j] = -self.columns.matrix.centre[j] * inverse_scale[j] if j else 1
-            else:
-                out[j] = self.spline_means[j - p]

@@ -51,6 +51,8 @@ cdef inline double value_of(const Curve* coded, int64_t row) noexcept nogil:
     return coded.by_scale * (1 if coded.by == NULL else coded.by[row])
 
 
+cdef int add_totals(Arena arena, const Curve* curve, int64_t first, int64_t last,
+                    double* out) except -1
 cdef Curve read_curve(Arena arena, tuple parts, int64_t n_rows) except *
 cdef void write_band(const Curve* curve, int64_t first, int64_t n, int64_t column, double* out,
                      int64_t* places_out) noexcept nogil

@@ -316,52 +316,32 @@ cdef void add_by_place(const Curve* curve, int64_t first, int64_t last, double* 
             add_scaled(4, 1, sums + 4 * j, out + j)
 
 
-def totals(tuple parts, int64_t first, int64_t last):
-    """The sum of each of a curve's columns over a range of rows."""
-    cdef Arena arena = Arena()
-    cdef Curve curve = read_curve(arena, parts, len(parts[1]))
+cdef int add_totals(Arena arena, const Curve* curve, int64_t first, int64_t last,
+                    double* out) except -1:
+    """`out` is a row of a tile of the curve's columns."""
     cdef int64_t count, ld = padded(curve.width + 1)
     cdef double one = 1
     cdef double* a = arena.doubles(BLOCK + 1, ld)
-    require(0 <= first <= last <= len(parts[1]), "a range of rows")
-    result = np.zeros(ld)
-    cdef double[::1] out = result
     if curve.pieces != NULL and curve.pieces.order == 4:
-        add_by_place(&curve, first, last, a, arena.doubles(ld, 4), &out[0])
-        first = last
+        add_by_place(curve, first, last, a, arena.doubles(ld, 4), out)
+        return 0
     with nogil:
         while first < last:
             count = min(last - first, BLOCK)
             memset(a, 0, count * ld * sizeof(double))
-            write_curve(&curve, first, count, a, ld)
-            memcpy(a + count * ld, &out[0], ld * sizeof(double))
-            vec.combine(count + 1, &one, 0, a, ld, &out[0])
+            write_curve(curve, first, count, a, ld)
+            memcpy(a + count * ld, out, ld * sizeof(double))
+            vec.combine(count + 1, &one, 0, a, ld, out)
             first += count
+    return 0
+
+
+def totals(tuple parts, int64_t first, int64_t last):
+    """The sum of each of a curve's columns over a range of rows."""
+    cdef Arena arena = Arena()
+    cdef Curve curve = read_curve(arena, parts, len(parts[1]))
+    require(0 <= first <= last <= len(parts[1]), "a range of rows")
+    result = np.zeros(padded(curve.width + 1))
+    cdef double[::1] out = result
+    add_totals(arena, &curve, first, last, &out[0])
     return result[:curve.width]
-
-
-def first_unsupported(const double[::1] knots not None, int degree,
-                      const double[::1] values not None):
-    """The first basis function left without a value of its own, or -1 if the basis has full rank.
-
-    This is the condition of Schoenberg and Whitney, on sorted values.
-    """
-    cdef int64_t b, low, high, middle, n = knots.shape[0] - degree - 1
-    cdef double floor, taken = -INFINITY
-    require(degree >= 0, "a degree that is not negative")
-    for b in range(n):
-        floor = knots[b]
-        if knots[b + degree] == floor:
-            floor = nextafter(floor, -INFINITY)
-        floor = max(floor, taken)
-        low, high = 0, values.shape[0]
-        while low < high:
-            middle = (low + high) // 2
-            if values[middle] > floor:
-                high = middle
-            else:
-                low = middle + 1
-        if low == values.shape[0] or (b < n - 1 and values[low] >= knots[b + degree + 1]):
-            return b
-        taken = values[low]
-    return -1

@@ -96,6 +96,28 @@ def number_words(const int64_t[::1] offsets not None, const uint8_t[::1] text no
     return numbers, rows[:count]
 
 
+def sort_words(const int64_t[::1] offsets not None, const uint8_t[::1] text not None,
+               const int64_t[::1] firsts not None, int64_t[::1] numbers not None):
+    """After `number_words`: the distinct words, sorted. The `numbers` become places among them."""
+    cdef int64_t j, row, count = firsts.shape[0], n = checked_count(offsets, text)
+    cdef const char* letters = <const char*> &text[0]
+    cdef Arena arena = Arena()
+    cdef int64_t* places = arena.indices(count)
+    cdef list words = []
+    for j in range(count):
+        row = firsts[j]
+        require(0 <= row < n, "rows that have a word")
+        words.append((letters[offsets[row]:offsets[row + 1]].decode("utf-8"), j))
+    words.sort()
+    for j in range(count):
+        places[<int64_t> words[j][1]] = j
+    for j in range(numbers.shape[0]):
+        if not 0 <= numbers[j] < count:
+            require(False, "numbers of the words")
+        numbers[j] = places[numbers[j]]
+    return [word for word, _ in words]
+
+
 def sorting_keys(const int64_t[::1] offsets not None, const uint8_t[::1] text not None):
     """Of each word, the eight bytes after those that all begin with. Where two keys differ, the
     words are in their order."""

@@ -105,6 +105,22 @@ def known_keywords(function: Callable[Parameters, Result]) -> Callable[Parameter
     return checked
 
 
+_PLAIN = frozenset({str, int, float, bool, type(None)})
+
+
+def remembered(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For a function that reads options, which programs repeat. It keeps its recent results for
+    text and numbers, so never an array or another object of the caller's."""
+    cached = functools.lru_cache(maxsize=128, typed=True)(function)
+
+    @functools.wraps(function)
+    def read(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        is_plain = _PLAIN.issuperset(map(type, (*args, *kwargs.values())))
+        return (cached if is_plain else function)(*args, **kwargs)  # type: ignore[arg-type]
+
+    return read
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """How to fit, as opposed to what. `se` names a type of variance."""

@@ -1,17 +1,25 @@
 from .._base.types import Floats, Indices
 
-class SmallDesign:
-    is_usable: bool
+class SmallRequest:
     def __init__(
-        self, x: Floats, groups: Indices, t: Floats | None, n_knots: int, degree: int
-    ) -> None: ...
-    def fit(
         self,
-        y: Floats,
         family: tuple[str, str, float],
         limits: tuple[float, float],
         exchangeable: bool,
         tolerance: float,
         max_iter: int,
         ddof: float,
+    ) -> None: ...
+
+class SmallDesign:
+    is_usable: bool
+    def __init__(
+        self, x: Floats, groups: Indices, t: Floats | None, knots: int | Floats, degree: int
+    ) -> None: ...
+    def fit(
+        self,
+        y: Floats,
+        request: SmallRequest,
+        penalty: Floats | None = None,
+        n_effective: float | None = None,
     ) -> Floats | None: ...

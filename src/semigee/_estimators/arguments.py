@@ -9,10 +9,12 @@ import numpy as np
 
 from semigee._base.capabilities import ABSORBED, PRECISIONS, SAMPLING
 from semigee._base.errors import OptionError, suggestion
-from semigee._base.options import Settings, choice, flag, real, whole
+from semigee._base.families import read_family
+from semigee._base.options import Settings, choice, flag, real, remembered, whole
 from semigee._base.threads import thread_count
 from semigee._base.types import Floats, read_only
 from semigee._data.clustered.terms import Terms
+from semigee._engine.fitting import ModelSpec
 from semigee._inference.variance.types import read_variance
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import model_of
@@ -74,6 +76,30 @@ def read_working(cov: Any, variance: Any, cov_by: Any = None) -> Covariance:
             )
         cov_by = read_only(np.array(cov_by))
     return LevelCovariances(cov_by, (covariance,))
+
+
+@remembered
+def read_spec(
+    family: Any,
+    link: Any,
+    cov: Any,
+    *,
+    firth: Any,
+    variance: Any = "constant",
+    cov_by: Any = None,
+    is_crossed: bool = False,
+    categorical: bool = False,
+    **options: Any,
+) -> ModelSpec:
+    """The `options` are those of `read_settings`."""
+    settings = read_settings(**options)
+    return ModelSpec(
+        read_family(family, link, categorical),
+        read_working(cov, variance, cov_by),
+        settings,
+        firth=firth,
+        is_crossed=is_crossed,
+    )
 
 
 def role_features(roles: Mapping[str, Any]) -> set[str]:

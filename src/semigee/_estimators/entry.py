@@ -15,19 +15,19 @@ from semigee._base.capabilities import (
     SMOOTH_VARIANCE,
     require_compatible,
 )
-from semigee._base.families import Family, read_family
+from semigee._base.families import Family
 from semigee._base.options import flag, known_keywords
 from semigee._data.clustered.dataset import Dataset
-from semigee._data.columns.table import Table, is_dask
+from semigee._data.columns.column import Column
+from semigee._data.columns.table import Table, is_dask, table_of
 from semigee._data.formula.parser import Formula, parse
 from semigee._data.reading.source import ReadData, read_table
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.levels import informative_rows
 from semigee._engine.smoothness.identify import initial_basis
 from semigee._estimators.arguments import (
-    read_settings,
+    read_spec,
     read_variance_function,
-    read_working,
     role_features,
     term_features,
 )
@@ -37,6 +37,7 @@ from semigee._estimators.dropout.model import Dropout
 from semigee._estimators.finishing import completed, finish
 from semigee._estimators.spline.fitting import SPLINE_TITLE, spline_model
 from semigee._estimators.spline.model import SplineModel
+from semigee._estimators.spline.plan import planned
 from semigee._estimators.spline.shortcut import early_table
 from semigee._estimators.spline.wide_factor import wide_factors, wide_fit
 from semigee._inference.fitted import FittedModel
@@ -180,7 +181,15 @@ def gee(
     >>> fit.params[["x", "treated"]].round(1).tolist()
     [1.0, 1.0]
     """
-    settings = read_settings(
+    spec = read_spec(
+        family,
+        link,
+        cov,
+        firth=firth,
+        variance=variance,
+        cov_by=cov_by,
+        is_crossed=crossed_groups is not None,
+        categorical=True,
         se=se,
         tol=tol,
         max_iter=max_iter,
@@ -193,15 +202,20 @@ def gee(
         estimate=estimate,
         grid=grid,
     )
-    covariance = read_working(cov, variance, cov_by)
-    spec = ModelSpec(
-        read_family(family, link, categorical=True),
-        covariance,
-        settings,
-        firth=firth,
-        is_crossed=crossed_groups is not None,
-    )
     bandwidth = read_variance_function(variance, variance_bandwidth)
+    flag("shuffle", shuffle)
+    table = None if is_dask(data) else Table(data)
+    is_plain = dropout is bandwidth is start is None
+    is_bare = (
+        is_plain and keep_data is True and time is weights is offset is sampling_weights is None
+    )
+    if table is not None and is_bare and (found := planned(formula, table, groups, missing, spec)):
+        build = partial(
+            _read_and_built, formula, table.names, found.columns, table.index, groups, spec
+        )
+        return deferred(Fit, SPLINE_TITLE, found.names, found.table, build)
+
+    covariance = spec.covariance
     staying = dropout if dropout is None or isinstance(dropout, Dropout) else Dropout(dropout)
     roles = {
         "groups": groups,
@@ -212,7 +226,7 @@ def gee(
         "subgroup": covariance.subgroup if crossed_groups is None else crossed_groups,
     }
     asked = {
-        DASK: is_dask(data),
+        DASK: table is None,
         SMOOTH_VARIANCE: bandwidth is not None,
         DROPOUT: staying is not None,
         CLUSTER_DROPOUT: staying is not None and staying.level == "cluster",
@@ -230,8 +244,7 @@ def gee(
         require_compatible(features | written)
         return _fit(source, spec, roles, staying, bandwidth, start)
 
-    flag("shuffle", shuffle)
-    if is_dask(data):
+    if table is None:
         from semigee._data.reading.partitions import read_partitions
 
         ordered = covariance.depends_on_order
@@ -240,7 +253,6 @@ def gee(
         )
         return finish(fitted(ReadData(*read, None)), keep_data)
 
-    table = Table(data)
     parsed = parse(formula, table.names, with_bar=True)
 
     def in_memory(own: Formula, columns: Table = table) -> SplineModel:
@@ -251,7 +263,6 @@ def gee(
         frozen = table.frozen()
         return lambda: completed(in_memory(parsed, frozen), is_quiet=True)
 
-    is_plain = staying is None and bandwidth is None and start is None
     wide = wide_factors(parsed, table, spec) if is_plain else None
     fit = wide and wide_fit(wide, lambda: in_memory(wide.absorbed), with_columns, keep_data)
     if fit:
@@ -264,6 +275,18 @@ def gee(
     # Only the rows are needed from here on, and they are copies.
     build = partial(_built, source._replace(table=NO_COLUMNS), spec)
     return deferred(Fit, SPLINE_TITLE, ["Intercept", *terms.names], early, build)
+
+
+def _read_and_built(
+    formula: str,
+    names: list[Any],
+    columns: dict[str, Column],
+    index: Any,
+    groups: str,
+    spec: ModelSpec,
+) -> FittedModel:
+    parsed, table = parse(formula, names), table_of(columns, index)
+    return _built(read_table(parsed, table, {"groups": groups}, spec.family, "drop", 1), spec)
 
 
 def _built(source: ReadData, spec: ModelSpec) -> FittedModel:

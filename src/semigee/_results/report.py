@@ -7,7 +7,7 @@ import html
 import math
 import textwrap
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,7 +122,11 @@ def labelled(values: Any, names: Any, columns: Any = None) -> Any:
     import pandas as pd
 
     if columns is None:
-        return pd.Series(values, _labels(names), copy=True)
+        index = _labels(names)
+        is_plain = type(values) is np.ndarray and values.dtype.kind == "f" and index is not names
+        if is_plain and values.shape == (len(names),) and (make := _series_maker()):
+            return make(values.copy(), index)
+        return pd.Series(values, index, copy=True)
     if isinstance(values, dict) and type(names) is range and _from_blocks():
         blocks = _blocks([values[name] for name in columns], len(names))
         if blocks:
@@ -130,6 +134,23 @@ def labelled(values: Any, names: Any, columns: Any = None) -> Any:
             header = header if isinstance(header, pd.Index) else pd.Index(header)
             return _from_blocks()(blocks, pd.RangeIndex.from_range(names), header)
     return pd.DataFrame(values, _labels(names), _labels(columns), copy=True)
+
+
+@functools.cache
+def _series_maker() -> Callable[[Any, Any], Any] | None:
+    """A way to make a Series that skips pandas' checks, if this pandas gives the same by it."""
+    import pandas as pd
+
+    usual = pd.Series([0.0], ["a"])
+
+    def make(values: Any, index: Any) -> Any:
+        return usual._constructor_from_mgr(usual._mgr.from_array(values, index), [index])
+
+    try:
+        found = make(np.zeros(1), usual.index)
+        return make if found.equals(usual) and vars(found).keys() == vars(usual).keys() else None
+    except (AttributeError, TypeError):
+        return None
 
 
 @functools.cache

@@ -11,8 +11,8 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.types import Floats
 from semigee._core.columns import Columns
+from semigee._core.knots import first_unsupported
 from semigee._core.linalg import smallest_pivot
-from semigee._core.splines import first_unsupported
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm, Terms

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from semigee._base.types import Floats
+from semigee._core.knots import differences, roughness
 from semigee._core.splines import Spline
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
+from semigee._data.clustered.terms import SmoothOptions
 from semigee._terms.block import Block, column_totals
 from semigee._terms.knots import follows_covariate, spline_columns
 
@@ -86,40 +86,22 @@ class Curve(Block):
             self.means.append(sums / sums.sum())
         return self.means[0][self.spec.anchored :] * self.spec.by_scale
 
-    def differences(self, order: int) -> Floats:
-        """Maps c to the coefficients of the `order`-th derivative, in units of the knot spacing.
-
-        On evenly spaced knots these are plain differences away from the ends. Whatever the
-        knots, exactly the polynomials of lower degree are mapped to zero.
-        """
-        knots = self.knots
-        matrix = np.eye(self.n_splines)
-        spacing = (knots[-1] - knots[0]) / (len(self.interior) + 1)
-        for k in range(1, order + 1):
-            spans = (knots[self.degree + 1 : len(knots) - k] - knots[k : self.n_splines]) / spacing
-            # A span is empty where repeated knots allow a jump, and that jump counts in full.
-            factors = max(self.degree + 1 - k, 1) / np.where(spans > 0, spans, 1)
-            matrix = np.diff(matrix, axis=0) * factors[:, None]
-        return matrix
-
     @cached_property
     def _roughness(self) -> Floats:
-        options = self.spec.term.options
-        differences = self.differences(min(options.order, self.degree + 1))
-        if follows_covariate(options) and len(differences):
-            sizes = np.abs(differences).max(axis=1)
-            differences = differences / ((sizes / 2) ** RANK_SHARE)[:, None]
-        differences = differences[:, self.spec.anchored :]
-        return differences.T @ differences
+        return roughness_of(self.spec.term.options, self.knots, self.degree, self.spec.anchored)
 
     def roughness(self) -> dict[str, Floats]:
         return {self.spec.name: self._roughness}
 
     def restrictions(self, order: int) -> tuple[Floats, Floats]:
-        differences = self.differences(order)
-        return differences[:, self.spec.anchored :] * self.spec.by_scale, differences.sum(
-            axis=1
-        ) * (not order)
+        rows = differences(self.knots, self.degree, order)
+        return rows[:, self.spec.anchored :] * self.spec.by_scale, rows.sum(axis=1) * (not order)
+
+
+def roughness_of(options: SmoothOptions, knots: Floats, degree: int, anchored: bool) -> Floats:
+    """The penalty matrix of a curve, before its weight."""
+    power = RANK_SHARE if follows_covariate(options) else 0.0
+    return roughness(knots, degree, min(options.order, degree + 1), anchored, power)
 
 
 def _totals(rows: Rows, curve: Curve, threads: int | None) -> Floats:

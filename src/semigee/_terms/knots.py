@@ -12,8 +12,9 @@ import numpy as np
 from semigee._base.errors import CollinearityError, OptionError
 from semigee._base.types import Floats
 from semigee._core.columns import Columns
+from semigee._core.knots import SHORT_GAP, SLIVER, are_well_filled, first_unsupported, quantiles
 from semigee._core.linalg import inverse
-from semigee._core.splines import Spline, first_unsupported
+from semigee._core.splines import Spline
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothOptions, SmoothTerm
@@ -35,10 +36,6 @@ class SortedValues:
 
     values: Floats
     ranks: Floats | None = None
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.values) if self.ranks is None else int(self.ranks[-1])
 
     @property
     def range(self) -> tuple[float, float]:
@@ -81,17 +78,7 @@ class SortedValues:
 
     def quantiles(self, count: int) -> list[float]:
         """NumPy's default quantiles at j / (count + 1)."""
-        last = self.n_rows - 1
-        found = []
-        value = self.values.item if self.ranks is None else self._sketched
-        for j in range(1, count + 1):
-            below, excess = divmod(j * last, count + 1)
-            low = value(below)
-            found.append(low + excess / (count + 1) * (value(min(below + 1, last)) - low))
-        return found
-
-    def _sketched(self, rank: int) -> float:
-        return self.values.item(int(np.searchsorted(np.asarray(self.ranks), rank, "right")))
+        return quantiles(self.values, self.ranks, count)
 
     def distinct(self, enough: int) -> int:
         """The number of distinct values, if it is below `enough`."""
@@ -161,10 +148,6 @@ def rule_count(n_rows: int) -> int:
 
 # Between two neighbouring values, a curve may have this many times the larger of their variances.
 MOST_SWING = 1.5
-# A gap shorter than this share of its knot interval leaves a curve no room to swing.
-SHORT_GAP = 0.25
-# A knot interval is a sliver if it is below this share of the longer ones, and of a neighbour.
-SLIVER = 0.1
 
 
 def spline_columns(spline: Spline, at: Floats) -> Columns:
@@ -242,6 +225,8 @@ def guarded_knots(
     for degree in range(min(term.options.degree, max(distinct - 2, 1)), 0, -1):
         most = max(distinct - degree - 2, 0)
         knots, kept = supported_knots(term, values, own, min(count, most), degree, name)
+        if are_well_filled(knots, kept, own.values):
+            return knots, kept
         knots = without_slivers(knots, kept)
         if not swings(knots, kept, own):
             return knots, kept

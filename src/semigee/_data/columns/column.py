@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from semigee._base.errors import DataError, suggestion
-from semigee._base.types import Array, Datatype, Floats, Indices, Mask, indices
+from semigee._base.types import Array, Datatype, Floats, Indices, Mask, indices, ranks_in
 from semigee._data.columns.labels import are_iso_dates, check_labels, not_numbers, tidied
 
 DAY = np.timedelta64(1, "D")
@@ -50,6 +50,15 @@ class Column:
             return self
         positions = rows if self.positions is None else self.positions[rows]
         return replace(self, values=self.values[rows], missing=None, positions=positions)
+
+    def copied(self) -> Column:
+        """With arrays that the caller does not share."""
+        found = object.__new__(Column)
+        found.__dict__ = {
+            name: value.copy() if type(value) is np.ndarray else value
+            for name, value in vars(self).items()
+        }
+        return found
 
     def with_missing(self, missing: Mask) -> Column:
         if not np.count_nonzero(missing):
@@ -218,7 +227,7 @@ def sort_keys(groups: Column) -> Array:
         if groups.datatype != "combination":
             check_labels(groups.name, groups.used_levels())
         if groups.datatype == "category":
-            keys = np.argsort(np.argsort(groups.levels))[keys]
+            keys = ranks_in(indices(np.argsort(groups.levels)))[keys]
     elif keys.dtype.kind == "f" and len(keys):
         largest = np.abs(groups.numbers()).max()
         if largest >= 2.0 ** (np.finfo(keys.dtype).nmant + 1):

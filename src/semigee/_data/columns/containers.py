@@ -18,12 +18,12 @@ import numpy as np
 
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Indices, indices, ranks_in
-from semigee._core.words import number_words, sorting_keys
+from semigee._core.words import number_words, sort_words, sorting_keys
 from semigee._data.columns.column import DAY, EPOCH, Column, as_printed, combination
 from semigee._data.columns.labels import without_twins
 
-# Up to this many labels are coded sooner in Python than by the several calls that Arrow needs.
-FEW_ROWS = 1000
+# Up to this many distinct labels are sorted sooner by Python than by the calls that Arrow needs.
+FEW_WORDS = 50
 
 
 def library_of(values: object) -> str:
@@ -85,7 +85,8 @@ def _neither(name: str, dtype: object) -> DataError:
 def _from_numpy(name: str, values: Array) -> Column:
     letter = values.dtype.kind
     if letter == "f":
-        return Column(name, values).with_missing(np.isnan(values))
+        missing = np.isnan(values)
+        return Column(name, values, "number", missing if np.count_nonzero(missing) else None)
     if letter in "iub":
         return Column(name, values, "boolean" if letter == "b" else "number")
     if letter == "M":
@@ -188,11 +189,13 @@ def _word(value: object) -> str:
         return value.decode("latin-1")
 
 
-def _text(name: str, codes: Array, words: Any, are_sorted: bool = False) -> Column:
+def _text(
+    name: str, codes: Array, words: Any, are_sorted: bool = False, is_complete: bool = False
+) -> Column:
     """From codes, negative where missing, into distinct words."""
     if not len(words):
         return Column(name, np.full(len(codes), np.nan)).with_missing(codes < 0)
-    missing = codes < 0
+    missing = None if is_complete else codes < 0
     merged = without_twins(name, list(words))
     if merged is not None:
         words, places = np.unique(np.array(merged, object), return_inverse=True)
@@ -200,9 +203,10 @@ def _text(name: str, codes: Array, words: Any, are_sorted: bool = False) -> Colu
     elif not are_sorted:
         order = indices(sorted(range(len(words)), key=words.__getitem__))
         words, codes = np.array(words, object)[order], ranks_in(order).take(codes)
-    else:
+    elif missing is not None:
         codes = np.maximum(codes, 0, out=codes)
-    return Column(name, codes, "text", levels=words).with_missing(missing)
+    column = Column(name, codes, "text", levels=words)
+    return column if missing is None else column.with_missing(missing)
 
 
 def _categorical(name: str, codes: Array, levels: Any, ordered: bool) -> Column:
@@ -255,18 +259,17 @@ def _from_pandas(name: str, series: Any) -> Column:
 
 def _from_arrow(name: str, array: Any) -> Column:
     pa = sys.modules["pyarrow"]
-    if not isinstance(array, pa.Array | pa.ChunkedArray):
+    if not isinstance(array, (pa.Array, pa.ChunkedArray)):
         raise _neither(name, type(array).__name__)
     dtype = array.type
     types = pa.types
+    if types.is_large_string(dtype):
+        return _from_arrow_text(name, array)
     if isinstance(dtype, pa.BaseExtensionType):
         return as_column(name, array.to_pandas())
     if types.is_nested(dtype):
         raise _neither(name, dtype)
-    is_text = str(dtype) in ("string", "large_string", "string_view")
-    if is_text and 0 < len(array) <= FEW_ROWS and not array.null_count:
-        return _from_words(name, array.to_numpy(zero_copy_only=False).tolist())
-    if is_text:
+    if str(dtype) in ("string", "string_view"):
         return _from_arrow_text(name, array.cast(pa.large_string()))
     if isinstance(array, pa.ChunkedArray):
         # Older releases of pyarrow cannot combine no chunks of a dictionary.
@@ -298,18 +301,35 @@ def _from_arrow_text(name: str, array: Any) -> Column:
         return _text(name, np.full(len(array), -1), [])
     if hasattr(present, "chunks"):
         present = present.chunk(0) if present.num_chunks == 1 else present.combine_chunks()
-    codes, firsts = number_words(*_buffers(present))
-    words = present.take(firsts)
+    edges, text = _buffers(present)
+    codes, firsts = number_words(edges, text)
+    if len(firsts) <= FEW_WORDS:
+        levels = np.array(sort_words(edges, text, firsts, codes), object)
+    else:
+        distinct = present.take(firsts)
+        order = _sorting_order(distinct)
+        levels = distinct.take(order).to_numpy(zero_copy_only=False)
+        codes = ranks_in(order).take(codes)
+    if array.null_count:
+        codes, known = np.full(len(array), -1), codes
+        codes[array.is_valid().to_numpy(zero_copy_only=False)] = known
+    return _text(name, codes, levels, are_sorted=True, is_complete=not array.null_count)
+
+
+def _sorting_order(words: Any) -> Indices:
     # Bytes of UTF-8 sort as their characters do.
     keys = sorting_keys(*_buffers(words))
     order = np.argsort(keys)
     if not np.diff(keys.take(order)).all():
         order = importlib.import_module("pyarrow.compute").sort_indices(words).to_numpy()
-    codes = ranks_in(indices(order)).take(codes)
-    if array.null_count:
-        codes, known = np.full(len(array), -1), codes
-        codes[array.is_valid().to_numpy(zero_copy_only=False)] = known
-    return _text(name, codes, words.take(order).to_numpy(zero_copy_only=False), are_sorted=True)
+    return indices(order)
+
+
+def labels_of(index: Any) -> list[Any]:
+    """Those of a pandas index. Its own `tolist` takes long to look at text that Arrow holds."""
+    is_arrow = getattr(index.dtype, "storage", None) == "pyarrow"
+    text = index.array.__arrow_array__() if is_arrow else None
+    return list((index if text is None or text.null_count else text.to_numpy()).tolist())
 
 
 def _from_polars(name: str, series: Any) -> Column:

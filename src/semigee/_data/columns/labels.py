@@ -26,6 +26,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _DIGITS = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
 # What a slip of the hand, or a number's type, leaves at the end of a label.
 _STRAY = re.compile(r"(?:[.,;]|(?<=\d)\.0+)(?= |$)")
+_WORDS = re.compile(r"[A-Za-z]\w*(?:[ -]\w+)*", re.ASCII)
 _MISSING = {"", ".", "-", "?", "na", "n/a", "#n/a", "nan", "null", "#value!", "#div/0!"}
 _MARKERS = _MISSING | {word.upper() for word in _MISSING}
 _SAMPLE = 2000
@@ -61,6 +62,19 @@ def not_numbers(name: str, levels: Array) -> DataError:
     else:
         cure = "Give each label a number in a new column, or use it as a factor."
     return DataError(f"{name!r} holds text, such as {example!r}, where numbers are needed. {cure}")
+
+
+def are_unremarkable(levels: Array, counts: Array) -> bool:
+    """Whether no check of a factor could object to levels with these counts of rows."""
+    if len(levels) > limits.UNMARKED_LEVELS or min(counts.tolist(), default=0) <= SLIP_ROWS:
+        return False
+    if levels.dtype.kind != "O":
+        return levels.dtype.kind == "i"
+    words = levels.tolist()
+    if not ({str}.issuperset(map(type, words)) and all(map(_WORDS.fullmatch, words))):
+        return False
+    folded = set(map(str.lower, words))
+    return len(folded) == len(words) and _MISSING.isdisjoint(folded)
 
 
 def check_factor(name: str, levels: Array, unused: Array | None = None) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from semigee._base.errors import DataError, DataWarning, UnsupportedError, sugge
 from semigee._base.options import choice
 from semigee._base.types import Array, Floats, Indices
 from semigee._data.columns.column import LARGEST, Column
-from semigee._data.columns.containers import as_column, library_of
+from semigee._data.columns.containers import as_column, labels_of, library_of
 
 
 def is_dask(data: Any) -> bool:
@@ -33,12 +32,13 @@ class Table:
         self._read: dict[Any, Column] = {}
         self.index = None
         self._by_place = None
-        if isinstance(data, Mapping):
+        self._is_mapping = library != "pandas" and isinstance(data, Mapping)
+        if self._is_mapping:
             self.names = list(data)
             self.index = first_index(data.values())
         elif library == "pandas" and hasattr(type(data), "columns"):
             self.index = data.index
-            self.names = data.columns.tolist()
+            self.names = labels_of(data.columns)
             self._in_index = [name for name in self.index.names if name and name not in self.names]
             self.names += self._in_index
             if type(data).__module__.startswith("pandas"):
@@ -62,8 +62,10 @@ class Table:
                 ) from None
             self.names = list(data.columns)
         self._data = data
-        self._counts = Counter(self.names)
         self._places = dict(zip(self.names, range(len(self.names))))
+        self._repeated: Collection[Any] = ()
+        if len(self._places) < len(self.names):
+            self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
 
     @property
     def own_names(self) -> list[Any]:
@@ -72,23 +74,37 @@ class Table:
 
     def column(self, name: Any) -> Column:
         if name not in self._read:
-            if name not in self._counts:
-                raise missing_column(name, self.names)
-            if self._counts[name] > 1:
-                raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
-            if name in self._in_index:
-                values = self._data.index.get_level_values(name)
-            else:
-                values = self._by_place(self._places[name]) if self._by_place else self._data[name]
-            if isinstance(self._data, Mapping):
-                check_order(str(name), values, self.index)
-            self._read[name] = as_column(str(name), values)
+            self._read[name] = as_column(str(name), self._source(name))
         return self._read[name]
+
+    def copy_of(self, name: Any) -> Column:
+        """A column that the caller does not share. Any NaN of a plain array is not yet marked."""
+        if name not in self._read:
+            values = self._source(name)
+            if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fi":
+                return Column(name, values.copy())
+            self._read[name] = as_column(name, values)
+        return self._read[name].copied()
+
+    def _source(self, name: Any) -> Any:
+        if name not in self._places:
+            raise missing_column(name, self.names)
+        if name in self._repeated:
+            raise DataError(f"The data has several columns named {name!r}. Rename all but one.")
+        if name in self._in_index:
+            return self._data.index.get_level_values(name)
+        values = self._by_place(self._places[name]) if self._by_place else self._data[name]
+        if self._is_mapping:
+            check_order(str(name), values, self.index)
+        return values
 
     def floats(self, names: list[Any]) -> Floats | None:
         """These columns in one step, if pandas has them as plain numbers; else None."""
-        is_frame = self.index is not None and not isinstance(self._data, Mapping)
-        if not is_frame or any(self._counts[each] != 1 or each in self._in_index for each in names):
+        is_frame = self.index is not None and not self._is_mapping
+        if not is_frame or not set(names) <= self._places.keys() - {
+            *self._repeated,
+            *self._in_index,
+        }:
             return None
         part = self._data[names]
         is_plain = all(
@@ -106,19 +122,21 @@ class Table:
 
     def frozen(self) -> Table:
         """The columns that have been read, safe from later changes to the caller's data."""
-        found = copy.copy(self)
-        found._read = copy.deepcopy(self._read)
-        found._data = range(len(self))
-        found._by_place = None
-        return found
+        return table_of({name: column.copied() for name, column in self._read.items()}, self.index)
 
     def __len__(self) -> int:
-        if isinstance(self._data, Mapping):
+        if self._is_mapping:
             first = next(iter(self._data), None)
             if first is not None and not hasattr(self._data[first], "__len__"):
                 raise DataError(f"{first!r} must be a column of values, not a single one.")
             return 0 if first is None else len(self._data[first])
         return len(self._data)
+
+
+def table_of(columns: dict[Any, Column], index: Any) -> Table:
+    table = Table(columns)
+    table.index = index
+    return table
 
 
 def first_index(sources: Iterable[Any]) -> Any:

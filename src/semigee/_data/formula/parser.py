@@ -58,7 +58,7 @@ class SmoothCall:
         return tuple(k for k in (self.covariate, self.second, self.by) if k is not None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formula:
     """A term is a product of the variables that it numbers.
 
@@ -96,9 +96,7 @@ def parse(
     with_bar: bool = False,
 ) -> Formula:
     """Reads a formula against the names of the data's columns."""
-    if not isinstance(source, str) or len(source) > _LONGEST:
-        raise FormulaError(f"A formula is text such as 'y ~ x + s(t)', not {source!r:.60}.")
-    formula = _parsed(source, tuple(available), with_response)
+    formula = parse_quietly(source, available, with_response)
     for term in formula.idle:
         warn(
             f"'- {term}' removes a term that the formula does not have. To subtract one column "
@@ -113,6 +111,13 @@ def parse(
     if formula.offsets and not (with_response or with_offset):
         raise FormulaError("Only the formula for the mean takes an offset().")
     return formula
+
+
+def parse_quietly(source: Any, available: Collection[Any], with_response: bool = True) -> Formula:
+    """As yet with no word on what the formula has, and its caller cannot use."""
+    if not isinstance(source, str) or len(source) > _LONGEST:
+        raise FormulaError(f"A formula is text such as 'y ~ x + s(t)', not {source!r:.60}.")
+    return _parsed(source, tuple(available), with_response)
 
 
 @functools.lru_cache(maxsize=256)

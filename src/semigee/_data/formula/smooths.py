@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -142,14 +141,7 @@ def _of_margin(function: str, name: str, value: Any, k: int) -> Any:
 SMOOTH_FUNCTIONS = {"s": 1, "ps": 1, "te": 2, "ti": 2}
 
 
-def smooth_options(function: str, given: dict[str, Any]) -> SmoothOptions:
-    """Checks the options of one smooth. Programs repeat them, so plain ones are remembered."""
-    plain = {int, str, float}.issuperset(map(type, given.values()))
-    return (_checked if plain else _checked.__wrapped__)(function, **given)
-
-
-@functools.lru_cache(maxsize=64, typed=True)
-def _checked(function: str, /, **given: Any) -> SmoothOptions:
-    return (_curve_options if SMOOTH_FUNCTIONS[function] == 1 else _surface_options)(
-        function, given
-    )
+def smooth_options(function: str, given: Mapping[str, Any]) -> SmoothOptions:
+    """Checks the options of one smooth."""
+    read = _curve_options if SMOOTH_FUNCTIONS[function] == 1 else _surface_options
+    return read(function, given)

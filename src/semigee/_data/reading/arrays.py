@@ -11,7 +11,7 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import DataError, OptionError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
-from semigee._base.options import flag, known_keywords
+from semigee._base.options import flag, known_keywords, remembered
 from semigee._base.stored import TRANSIENT, Stored
 from semigee._base.threads import by_block
 from semigee._base.types import Array, Floats
@@ -100,34 +100,42 @@ class Smooth(Stored):
         name: str | None = None,
         by_name: str | None = None,
     ) -> None:
-        given = {
-            "placement": placement,
-            "max_knots": max_knots,
-            "penalty": penalty,
-            "order": order,
-            "period": period,
-            "natural": natural or None,
-        }
-        options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-        options.update(knots=knots, degree=degree, center=center)
         if by is None and by_name is not None:
             raise OptionError("by_name applies only with by=.")
-        function = "ps" if flag("penalized", penalized) else "s"
-        if second is not None:
-            function = "ti" if flag("pure", pure) else "te"
-        elif pure:
-            raise OptionError("pure applies only with second=.")
+        options = _smooth_options(
+            second is not None,
+            penalized,
+            pure,
+            knots,
+            degree,
+            center,
+            placement,
+            max_knots,
+            penalty,
+            order,
+            period,
+            natural or None,
+        )
         self._request = SmoothRequest(
-            second=second,
-            x=x,
-            by=by,
-            name=name or _own_name(x),
-            by_name=by_name or _own_name(by),
-            options=smooth_options(function, options),
+            x, by, name or _own_name(x), by_name or _own_name(by), options, second
         )
 
 
-@dataclass(frozen=True, eq=False)
+@remembered
+def _smooth_options(
+    is_surface: bool, penalized: Any, pure: Any, knots: Any, degree: Any, center: Any, *rest: Any
+) -> SmoothOptions:
+    names = ("placement", "max_knots", "penalty", "order", "period", "natural")
+    given = {name: value for name, value in zip(names, rest) if value is not None}
+    function = "ps" if flag("penalized", penalized) else "s"
+    if is_surface:
+        function = "ti" if flag("pure", pure) else "te"
+    elif pure:
+        raise OptionError("pure applies only with second=.")
+    return smooth_options(function, given | {"knots": knots, "degree": degree, "center": center})
+
+
+@dataclass(eq=False)
 class SmoothRequest:
     x: Any
     by: Any

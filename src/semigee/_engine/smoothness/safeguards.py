@@ -65,6 +65,11 @@ def design_effect(
     return np.where(counts & (np.asarray(n_clusters) > 2 * ratios.shape[-1]), effect, 1.0)
 
 
+def largest_ignored_ratio(rows_per_column: float) -> float:
+    """Up to this mean of the ratios, the `design_effect` is 1."""
+    return LEAST_EFFECT * (rows_per_column + 1) / (rows_per_column + LEAST_EFFECT)
+
+
 def design_effects(pilot: Solution) -> dict[str, float]:
     """How much the working model understates the variance of each curve's wiggles. REML would
     take the excess for signal."""
@@ -139,6 +144,12 @@ def _design_products(data: Dataset, basis: Basis, threads: int | None) -> Floats
     return evaluate(plain, equations, np.zeros(basis.width), threads, with_meat=False).information
 
 
+def least_left_by_chance(curve_width: int, n_rows: int) -> float:
+    """The share of a column that bending a curve leaves, unless the column follows it. Chance takes
+    about one row's share for each coefficient."""
+    return math.exp(-(FOLLOWS + curve_width) / n_rows)
+
+
 def heaviest_weights(
     data: Dataset, basis: Basis, threads: int | None, working: WorkingProblem | None = None
 ) -> dict[str, float]:
@@ -173,11 +184,8 @@ def heaviest_weights(
             _unexplained(gram, basis.penalty(rigid | {name: LIGHT * units[name]}), places)
             / straight
         )
-        # Chance takes about one row's share of a column for each coefficient of the curve.
-        chance = next(block.width for own, block, _, _ in basis.roughness() if own == name)
-        suspects = np.flatnonzero(
-            (left > OWN_SHARE) & (left < math.exp(-(FOLLOWS + chance) / n_rows))
-        )
+        width = next(block.width for own, block, _, _ in basis.roughness() if own == name)
+        suspects = np.flatnonzero((left > OWN_SHARE) & (left < least_left_by_chance(width, n_rows)))
         for k in places[suspects[np.argsort(left[suspects])][:3]]:
             weights = dict(rigid)
             others = gram.copy()

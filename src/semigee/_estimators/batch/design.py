@@ -7,25 +7,24 @@ from functools import cached_property
 from typing import Any, cast
 
 from semigee._base.errors import DataError
-from semigee._base.families import Family, read_family
+from semigee._base.families import Family
 from semigee._base.options import flag, known_keywords
 from semigee._base.stored import Immutable
 from semigee._base.threads import thread_count
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.reading.arrays import Smooth, read_arrays
-from semigee._engine.fitting import ModelSpec
 from semigee._engine.smoothness.identify import first_basis, initial_basis
-from semigee._estimators.arguments import read_settings, read_variance_function, read_working
+from semigee._estimators.arguments import read_spec, read_variance_function
 from semigee._estimators.batch.prepared import Prepared
 from semigee._estimators.finishing import finish
 from semigee._estimators.spline.fitting import SPLINE_TITLE, spline_model
 from semigee._estimators.spline.model import SplineModel
-from semigee._estimators.spline.shortcut import Shortcut
+from semigee._estimators.spline.shortcut import Shortcut, of_arrays
 from semigee._results.batch import Batch
 from semigee._results.fit.result import Fit
 from semigee._results.fit.state import deferred, model_of
 from semigee._terms.knots import SortedCovariates
-from semigee.cov._structure import Structure, read_covariance
+from semigee.cov._structure import Structure
 
 
 def _prepare(
@@ -89,23 +88,23 @@ class Design(Immutable):
         missing: str = "drop",
         threads: int | None = None,
     ) -> None:
-        roles = {
-            "groups": groups,
-            "time": time,
-            "weights": weights,
-            "offset": offset,
-            "sampling_weights": sampling_weights,
-        }
         threads = None if threads is None else thread_count(threads)
         intercept = flag("intercept", intercept)
         is_bare = time is weights is offset is sampling_weights is names is None
         shortcut = (
-            Shortcut.of(X, groups, smooths)
+            of_arrays(X, groups, smooths)
             if is_bare and intercept and isinstance(missing, str) and missing == "drop"
             else None
         )
         self._set(_shortcut=shortcut, _threads=threads)
         if shortcut is None:
+            roles = {
+                "groups": groups,
+                "time": time,
+                "weights": weights,
+                "offset": offset,
+                "sampling_weights": sampling_weights,
+            }
             self._set(
                 _prepared=_prepare(X, smooths or (), roles, names, intercept, missing, threads)
             )
@@ -170,7 +169,12 @@ class Design(Immutable):
         True
         """
         threads = self._threads if threads is None else threads
-        settings = read_settings(
+        spec = read_spec(
+            family,
+            link,
+            cov,
+            firth=firth,
+            variance=variance,
             se=se,
             tol=tol,
             max_iter=max_iter,
@@ -183,9 +187,6 @@ class Design(Immutable):
             estimate=estimate,
             grid=grid,
         )
-        spec = ModelSpec(
-            read_family(family, link), read_working(cov, variance), settings, firth=firth
-        )
         extras = {"weights": weights, "offset": offset, "sampling_weights": sampling_weights}
         bandwidth = read_variance_function(variance, variance_bandwidth)
 
@@ -197,27 +198,22 @@ class Design(Immutable):
             # Rows that the response lacks do not place its knots.
             is_whole = data.facts is prepared.data.facts
             first = (
-                prepared.first(settings)
+                prepared.first(spec.settings)
                 if is_whole
-                else initial_basis(data, reader.terms, settings)
+                else initial_basis(data, reader.terms, spec.settings)
             )
             return spline_model(reader, data, spec, first, bandwidth, start)
 
         is_bare = weights is offset is sampling_weights is missing is bandwidth is start is None
-        found = (
-            self._shortcut.fit(y, spec)
-            if self._shortcut and is_bare and keep_data is True
-            else None
-        )
-        if self._shortcut is None or found is None:
-            return finish(model(y), keep_data)
-        return deferred(
-            Fit,
-            SPLINE_TITLE,
-            self._shortcut.names,
-            found[1],
-            lambda: model_of(finish(model(found[0]))),
-        )
+        shortcut = self._shortcut if is_bare and keep_data is True else None
+        if shortcut and shortcut.takes(y):
+            copy = y.astype(float)
+            table = shortcut.table(copy, spec)
+            if table is not None:
+                return deferred(
+                    Fit, SPLINE_TITLE, shortcut.names, table, lambda: model_of(finish(model(copy)))
+                )
+        return finish(model(y), keep_data)
 
     @known_keywords
     def fit_many(
@@ -274,7 +270,11 @@ class Design(Immutable):
         if len(getattr(Y, "shape", ())) > 2:
             raise DataError(f"Y must be rows x responses, but has shape {Y.shape}.")
         threads = self._prepared.threads if threads is None else threads
-        settings = read_settings(
+        spec = read_spec(
+            family,
+            link,
+            cov,
+            firth=firth,
             se=se,
             tol=tol,
             max_iter=max_iter,
@@ -286,7 +286,6 @@ class Design(Immutable):
             ddof=ddof,
             estimate=estimate,
         )
-        spec = ModelSpec(read_family(family, link), read_covariance(cov), settings, firth=firth)
         return fit_many(
             self._prepared.for_covariance(spec.covariance),
             Y,

@@ -11,7 +11,7 @@ import numpy as np
 
 from semigee._base.capabilities import SMOOTH_VARIANCE, require_compatible
 from semigee._base.errors import DataError, OptionError
-from semigee._base.families import Family, read_family
+from semigee._base.families import Family
 from semigee._base.notes import announce
 from semigee._base.options import flag, known_keywords
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, thread_count, with_progress
@@ -32,7 +32,7 @@ from semigee._data.reading.frames import read_frame
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.outcome import Outcome
 from semigee._engine.smoothness.identify import first_basis
-from semigee._estimators.arguments import read_settings, read_variance_function, read_working
+from semigee._estimators.arguments import read_spec, read_variance_function
 from semigee._estimators.batch.fitting import BatchFields, BatchFitter, BatchRequest, join
 from semigee._estimators.batch.prepared import Prepared
 from semigee._inference.variance.distributions import two_sided
@@ -99,7 +99,12 @@ def gee_many(
     >>> table.query("term == 'x'")["estimate"].round(1).abs().tolist()
     [1.0, 0.0]
     """
-    settings = read_settings(
+    spec = read_spec(
+        family,
+        link,
+        cov,
+        firth=firth,
+        variance=variance,
         se=se,
         tol=tol,
         max_iter=max_iter,
@@ -111,7 +116,6 @@ def gee_many(
         ddof=ddof,
         estimate=estimate,
     )
-    spec = ModelSpec(read_family(family, link), read_working(cov, variance), settings, firth=firth)
     table = Table(data)
     names = [responses] if isinstance(responses, str) else list(responses)
     if not names:

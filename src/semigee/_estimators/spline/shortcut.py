@@ -6,22 +6,40 @@ ordinary route, run then on copies of the data.
 
 from __future__ import annotations
 
+import functools
+import itertools
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from semigee._base.types import Floats, Indices
-from semigee._core.small import SmallDesign
+from semigee._core.small import SmallDesign, SmallRequest
+from semigee._core.small_penalty import plain_penalty
 from semigee._data.clustered.rows import Rows
-from semigee._data.clustered.terms import SmoothOptions, Terms
+from semigee._data.clustered.terms import SmoothOptions, SmoothTerm, Terms
+from semigee._data.columns.column import LARGEST
+from semigee._data.formula.smooths import smooth_options
 from semigee._data.reading.arrays import Smooth, request_of
 from semigee._engine.fitting import ModelSpec
+from semigee._engine.smoothness.safeguards import (
+    HEAVY,
+    LIGHT,
+    largest_ignored_ratio,
+    least_left_by_chance,
+)
+from semigee._terms.basis import pilot_count
+from semigee._terms.curve import roughness_of
+from semigee._terms.knots import SortedValues, full_knots, guarded_knots
 from semigee.cov._serial import IndependentCovariance
 
 # Beyond these, the passes take most of the time, and the ordinary route has threads for them.
 MOST_ROWS = 2000
 MOST_COLUMNS = 20
 MOST_KNOTS = 20
+# While a P-spline's knot intervals differ by less than this factor, rounding cannot change the rank
+# of its penalty.
+UNEVEN_KNOTS = 1e3
 # These have no boundary at which finite coefficients could arrive.
 FAMILIES = {("identity", "constant"), ("logit", "binomial"), ("log", "poisson")}
 
@@ -39,6 +57,132 @@ KNOWN_OPTIONS = {
     "n_boot",
 }
 
+P_SPLINE = SmoothTerm("ps(t)", "t", smooth_options("ps", {}))
+
+_REQUESTS = weakref.WeakKeyDictionary[ModelSpec, SmallRequest | None]()
+
+
+def request_for(spec: ModelSpec) -> SmallRequest | None:
+    """None if the shortcut does not follow these options. It is found once for each."""
+    try:
+        return _REQUESTS[spec]
+    except KeyError:
+        return _REQUESTS.setdefault(spec, _request(spec))
+
+
+def _request(spec: ModelSpec) -> SmallRequest | None:
+    family, settings = spec.family, spec.settings
+    is_exchangeable = spec.covariance.has_sums_by_size
+    if not (
+        spec.sets_only(KNOWN_OPTIONS)
+        and (is_exchangeable or type(spec.covariance) is IndependentCovariance)
+        and not family.is_categorical
+        and family.codes[:2] in FAMILIES
+    ):
+        return None
+    limits = family.response_limits
+    return SmallRequest(
+        family.codes, limits, is_exchangeable, settings.tol, settings.max_iter, settings.ddof
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def is_plain_spline(options: SmoothOptions) -> bool:
+    """Whether it is s() with only a count of knots, or ps() with no options."""
+    knots = options.knots
+    is_counted = type(knots) is int and knots <= MOST_KNOTS
+    return is_counted and options in (SmoothOptions(knots=knots), P_SPLINE.options)
+
+
+class Shortcut(NamedTuple):
+    """A design's arrays, and their compiled form. A P-spline also has its `ordered` covariate and
+    its `knots`."""
+
+    x: Floats
+    groups: Indices
+    t: Floats | None
+    options: SmoothOptions | None
+    compiled: SmallDesign
+    ordered: SortedValues | None
+    knots: Any
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        if self.options is None:
+            return []
+        return [Smooth(self.t, penalized=True) if self.ordered else Smooth(self.t, self.knots)]
+
+    @property
+    def names(self) -> list[str]:
+        return ["Intercept"] + [f"x{k + 1}" for k in range(self.x.shape[1])]
+
+    def takes(self, y: Any) -> bool:
+        return _is_plain(y, 1, len(self.x))
+
+    def table(self, y: Floats, spec: ModelSpec) -> Floats | None:
+        """The estimates over their standard errors; None if it declines."""
+        request = request_for(spec)
+        if request is None:
+            return None
+        if self.ordered is None:
+            return self.compiled.fit(y, request)
+        found = self._penalty(y, request, self.ordered) if spec.family.is_linear else None
+        return None if found is None else self.compiled.fit(y, request, *found)
+
+    def _penalty(
+        self, y: Floats, request: SmallRequest, ordered: SortedValues
+    ) -> tuple[Floats, float] | None:
+        n_rows, n_linear = self.x.shape
+        options = P_SPLINE.options
+        knots, degree = guarded_knots(P_SPLINE, ordered, ordered, pilot_count(P_SPLINE, n_rows), "")
+        pilot = roughness_of(options, knots, degree, True)
+        roughness = roughness_of(options, self.knots, options.degree, True)
+        rows_per_column = n_rows / (1 + n_linear + len(pilot))
+        if len(pilot) < 2 or rows_per_column <= 2:
+            return None
+        least_left = least_left_by_chance(len(roughness), n_rows)
+        limits = largest_ignored_ratio(rows_per_column), LIGHT, HEAVY, least_left
+        return plain_penalty(self.compiled, y, request, (knots, degree, pilot), roughness, limits)
+
+
+def shortcut_for(
+    x: Floats, groups: Indices, t: Floats | None, options: SmoothOptions | None
+) -> Shortcut | None:
+    """From contiguous doubles, and the options of a plain spline in any t."""
+    if not (0 < len(x) <= MOST_ROWS and 0 < x.shape[1] <= MOST_COLUMNS):
+        return None
+    knots = options.knots if options else 0
+    ordered = None
+    if t is not None and options and options.penalized:
+        ordered = SortedValues(np.sort(t))
+        low, high = ordered.range
+        if not -LARGEST < low < high < LARGEST:
+            return None
+        placed = full_knots(P_SPLINE, ordered, knots, options.degree)
+        lengths = [b - a for a, b in itertools.pairwise(placed) if b > a]
+        if max(lengths) > UNEVEN_KNOTS * min(lengths):
+            return None
+        knots = np.array(placed)
+    compiled = SmallDesign(x, groups, t, knots, SmoothOptions.degree)
+    return Shortcut(x, groups, t, options, compiled, ordered, knots) if compiled.is_usable else None
+
+
+def early_table(rows: Rows, terms: Terms, spec: ModelSpec) -> Floats | None:
+    """For the rows of a formula: the estimates over their standard errors; None if it declines."""
+    smooths = terms.smooths
+    if not (
+        len(rows) <= MOST_ROWS
+        and terms.intercept
+        and not (terms.coded or terms.absorbed or smooths[1:])
+        and all(term.by is None and is_plain_spline(term.options) for term in smooths)
+        and rows.weights is rows.offset is rows.sampling is rows.layout.time is None
+        and request_for(spec)
+    ):
+        return None
+    curve = (rows.covariates[smooths[0].covariate], smooths[0].options) if smooths else (None, None)
+    shortcut = shortcut_for(rows.x, rows.layout.cluster_of_row(), *curve)
+    return shortcut.table(rows.response, spec) if shortcut else None
+
 
 def _is_plain(values: Any, ndim: int, n_rows: int, kinds: str = "fi") -> bool:
     return (
@@ -50,107 +194,28 @@ def _is_plain(values: Any, ndim: int, n_rows: int, kinds: str = "fi") -> bool:
     )
 
 
-def _is_plain_spline(options: SmoothOptions) -> bool:
-    knots = options.knots
-    return type(knots) is int and knots <= MOST_KNOTS and options == SmoothOptions(knots=knots)
-
-
-def _follows(spec: ModelSpec) -> bool:
-    covariance = spec.covariance
-    return (
-        spec.sets_only(KNOWN_OPTIONS)
-        and (covariance.has_sums_by_size or type(covariance) is IndependentCovariance)
-        and not spec.family.is_categorical
-        and spec.family.codes[:2] in FAMILIES
-    )
-
-
-def _solved(compiled: SmallDesign, y: Floats, spec: ModelSpec) -> Floats | None:
-    family = spec.family
-    settings = spec.settings
-    return compiled.fit(
-        y,
-        family.codes,
-        family.response_limits,
-        spec.covariance.has_sums_by_size,
-        settings.tol,
-        settings.max_iter,
-        settings.ddof,
-    )
-
-
-def early_table(rows: Rows, terms: Terms, spec: ModelSpec) -> Floats | None:
-    """For the rows of a formula: the estimates over their standard errors; None if it declines."""
-    smooths = terms.smooths
+def of_arrays(x: Any, groups: Any, smooths: Any) -> Shortcut | None:
+    """On copies of the arguments of a `Design`."""
+    n_rows = len(x) if type(x) is np.ndarray and x.ndim == 2 else 0
     if not (
-        len(rows) <= MOST_ROWS
-        and 0 < rows.x.shape[1] <= MOST_COLUMNS
-        and terms.intercept
-        and not (terms.coded or terms.absorbed or smooths[1:])
-        and all(term.by is None and _is_plain_spline(term.options) for term in smooths)
-        and rows.weights is rows.offset is rows.sampling is rows.layout.time is None
-        and _follows(spec)
+        0 < n_rows <= MOST_ROWS
+        and _is_plain(x, 2, n_rows, "f")
+        and _is_plain(groups, 1, n_rows, "i")
+        and type(smooths) in (list, tuple)
+        and len(smooths) <= 1
     ):
         return None
-    t, n_knots = (
-        (rows.covariates[smooths[0].covariate], smooths[0].options.knots) if smooths else (None, 0)
-    )
-    compiled = SmallDesign(rows.x, rows.layout.cluster_of_row(), t, n_knots, SmoothOptions.degree)
-    return _solved(compiled, rows.response, spec) if compiled.is_usable else None
-
-
-class Shortcut(NamedTuple):
-    """Copies of the arguments of a `Design`, and their compiled form."""
-
-    x: Floats
-    groups: Indices
-    t: Floats | None
-    n_knots: int
-    compiled: SmallDesign
-
-    @classmethod
-    def of(cls, x: Any, groups: Any, smooths: Any) -> Shortcut | None:
-        n_rows = len(x) if type(x) is np.ndarray and x.ndim == 2 else 0
+    t = options = None
+    if smooths:
+        if type(smooths[0]) is not Smooth:
+            return None
+        request = request_of(smooths[0])
+        options = request.options
         if not (
-            0 < n_rows <= MOST_ROWS
-            and 0 < x.shape[1] <= MOST_COLUMNS
-            and _is_plain(x, 2, n_rows, "f")
-            and _is_plain(groups, 1, n_rows, "i")
-            and type(smooths) in (list, tuple)
-            and len(smooths) <= 1
+            request.by is request.name is None
+            and _is_plain(request.x, 1, n_rows, "f")
+            and is_plain_spline(options)
         ):
             return None
-        t = None
-        n_knots = 0
-        if smooths:
-            if type(smooths[0]) is not Smooth:
-                return None
-            request = request_of(smooths[0])
-            n_knots = request.options.knots
-            if not (
-                _is_plain_spline(request.options)
-                and request.by is request.name is None
-                and _is_plain(request.x, 1, n_rows, "f")
-            ):
-                return None
-            t = request.x.astype(float)
-        x = x.astype(float, order="C")
-        groups = groups.astype(np.int64)
-        compiled = SmallDesign(x, groups, t, n_knots, SmoothOptions.degree)
-        return cls(x, groups, t, n_knots, compiled) if compiled.is_usable else None
-
-    @property
-    def smooths(self) -> list[Smooth]:
-        return [] if self.t is None else [Smooth(self.t, self.n_knots)]
-
-    @property
-    def names(self) -> list[str]:
-        return ["Intercept", *(f"x{k + 1}" for k in range(self.x.shape[1]))]
-
-    def fit(self, y: Any, spec: ModelSpec) -> tuple[Floats, Floats] | None:
-        """A copy of y, and the estimates over their standard errors; None if it declines."""
-        if not (_follows(spec) and _is_plain(y, 1, len(self.x))):
-            return None
-        y = y.astype(float)
-        table = _solved(self.compiled, y, spec)
-        return None if table is None else (y, table)
+        t = request.x.astype(float)
+    return shortcut_for(x.astype(float, order="C"), groups.astype(np.int64), t, options)

@@ -1,0 +1,24 @@
+from libc.stdint cimport int64_t
+
+from .columns cimport Columns
+from .problem cimport Problem
+from .solver cimport Solver
+
+
+cdef class SmallRequest:
+    cdef tuple family
+    cdef double lowest, highest, tolerance, ddof
+    cdef int64_t max_iter
+    cdef bint exchangeable, by_size
+
+
+cdef class SmallDesign:
+    cdef Columns columns
+    cdef object x, t, centre, inverse_scale, starts, sizes
+    cdef readonly bint is_usable
+
+    cdef bint group(self, const int64_t[::1] groups) except -1
+    cdef Columns with_curve(self, knots, int degree)
+    cdef Problem posed(self, Columns columns, y, SmallRequest request)
+    cdef Solver solved(self, Problem problem, SmallRequest request, penalty, double n_effective)
+    cdef bint has_regular_meat(self, Solver solver, double* work) noexcept nogil
