@@ -125,8 +125,9 @@ typedef struct {
     void (*exp)(int64_t n, double *x);
     /* The Kalman filter of whiten.pyx on a stream of residuals in each lane, with its derivatives
      * in theta = (noise, intercept, serial, decay). It takes SG_STEPS rows. Unless it `has_level`,
-     * the intercept is 0 and has no derivatives. */
-    void (*filter)(int has_level, const sg_steps *rows, const double *theta, sg_filter *filter);
+     * the intercept is 0 and has no derivatives, and only `with_slopes` have the others any. */
+    void (*filter)(int has_level, int with_slopes, const sg_steps *rows, const double *theta,
+                   sg_filter *filter);
     /* Whitens each run by that filter's four `gains`, which are `step` apart. */
     void (*kalman_runs)(int64_t n, const int64_t *starts, const double *gains, int64_t step,
                         double *a, int64_t ld);

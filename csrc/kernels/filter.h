@@ -5,7 +5,7 @@ INLINE void add_to(double *sums, int k, pack a, pack b) {
 }
 
 /* Without a level, its terms and the derivatives in its variance are left out. */
-INLINE void filter_steps(int has_level, const sg_steps *rows, const double *theta,
+INLINE void filter_steps(int has_level, int with_slopes, const sg_steps *rows, const double *theta,
                          sg_filter *restrict filter) {
     /* The variances of the level and the state, their covariance, and their means. Each is followed
      * by its four derivatives. */
@@ -45,7 +45,7 @@ INLINE void filter_steps(int has_level, const sg_steps *rows, const double *thet
         product = mul_pack(product, madd_pack(live, variance, less_pack(one, live)));
         least = lesser_pack(least, variance);
         add_to(sums, 0, v, u);
-        UNROLLED for (int k = 1; k < 5; k++) {
+        UNROLLED for (int k = 1; k < 1 + 4 * with_slopes; k++) {
             if (k == 2 && !has_level) continue;
             pack d_a = sum_pack(level[k], both[k]), d_b = sum_pack(both[k], state[k]);
             pack d_variance = k == 1 ? sum_pack(one, sum_pack(d_a, d_b)) : sum_pack(d_a, d_b);
@@ -84,9 +84,11 @@ INLINE void filter_steps(int has_level, const sg_steps *rows, const double *thet
     put_pack(filter->product, 0, product), put_pack(filter->least, 0, least);
 }
 
-static void filter(int has_level, const sg_steps *rows, const double *theta, sg_filter *filter) {
-    if (has_level) filter_steps(1, rows, theta, filter);
-    else filter_steps(0, rows, theta, filter);
+static void filter(int has_level, int with_slopes, const sg_steps *rows, const double *theta,
+                   sg_filter *filter) {
+    if (has_level) filter_steps(1, 1, rows, theta, filter);
+    else if (with_slopes) filter_steps(0, 1, rows, theta, filter);
+    else filter_steps(0, 0, rows, theta, filter);
 }
 
 INLINE void kalman_block(int fours, int64_t n, const int64_t *starts, const double *gains,

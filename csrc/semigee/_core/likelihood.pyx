@@ -18,7 +18,7 @@ cdef struct Streams:
     int64_t[LANES] row, stop
 
 
-cdef bint read_steps(const Whitening* w, const double* residuals, double decay, Streams* s,
+cdef bint read_steps(const Whitening* w, const double* residuals, Streams* s,
                      sg_steps* out) noexcept nogil:
     """False once there are no more rows."""
     cdef int64_t j, lane, row, stop, at
@@ -36,12 +36,42 @@ cdef bint read_steps(const Whitening* w, const double* residuals, double decay, 
             has_rows |= row < stop
             row += row < stop
         s.row[lane], s.stop[lane] = row, stop
+    return has_rows
+
+
+cdef void filter_block(sg_steps* steps, const double* theta, bint has_level, bint with_slopes,
+                       sg_filter* found, double* determinant) noexcept nogil:
+    cdef int64_t at, lane
     cdef double[STEPS * LANES] kept
     for at in range(STEPS * LANES):
-        kept[at] = -min(decay, DBL_MAX) * out.gap[at]
+        kept[at] = -min(theta[3], DBL_MAX) * steps.gap[at]
     vec.exp(STEPS * LANES, kept)
-    vec.times(STEPS * LANES, kept, out.continues, out.kept)
-    return has_rows
+    vec.times(STEPS * LANES, kept, steps.continues, steps.kept)
+    vec.filter(has_level, with_slopes, steps, theta, found)
+    for lane in range(LANES):
+        determinant[0] += log(found.product[lane]) if found.least[lane] > LEAST_VARIANCE else NAN
+
+
+cdef int64_t deal_out(const Whitening* w, const double* residuals, sg_steps* out) noexcept nogil:
+    """All the rows, for many evaluations. Returns the number of blocks; `out` has `most_blocks`."""
+    cdef Streams streams
+    cdef int64_t count = 0
+    memset(&streams, 0, sizeof(streams))
+    streams.last = w.n_clusters
+    while read_steps(w, residuals, &streams, out + count):
+        count += 1
+    return count
+
+
+cdef void add_dealt_sums(int64_t count, sg_steps* blocks, const double* theta, bint with_slopes,
+                         double* out) noexcept nogil:
+    """The sums of `add_filter_sums` with no level. Only `with_slopes` go beyond the first two."""
+    cdef sg_filter found
+    cdef int64_t k
+    memset(&found, 0, sizeof(found))
+    for k in range(count):
+        filter_block(blocks + k, theta, False, with_slopes, &found, out)
+    add_lanes(&found, out)
 
 
 cdef void add_filter_sums(const Whitening* w, const double* residuals, const double* theta,
@@ -52,15 +82,17 @@ cdef void add_filter_sums(const Whitening* w, const double* residuals, const dou
     cdef Streams streams
     cdef sg_steps steps
     cdef sg_filter found
-    cdef double[29] sums
-    cdef int64_t a, b, lane, pair
     memset(&streams, 0, sizeof(streams))
     memset(&found, 0, sizeof(found))
     streams.next_cluster, streams.last = first, last
-    while read_steps(w, residuals, theta[3], &streams, &steps):
-        vec.filter(has_level, &steps, theta, &found)
-        for lane in range(LANES):
-            out[0] += log(found.product[lane]) if found.least[lane] > LEAST_VARIANCE else NAN
+    while read_steps(w, residuals, &streams, &steps):
+        filter_block(&steps, theta, has_level, True, &found, out)
+    add_lanes(&found, out)
+
+
+cdef void add_lanes(const sg_filter* found, double* out) noexcept nogil:
+    cdef double[29] sums
+    cdef int64_t a, b, lane, pair
     for a in range(29):
         sums[a] = 0 * out[0]
         for lane in range(LANES):

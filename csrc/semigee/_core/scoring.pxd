@@ -24,4 +24,4 @@ cdef class Scoring:
     cdef void forget(self) noexcept nogil
     cdef bint find_step(self, const double* point) noexcept nogil
     cdef void learn(self, const double* point) noexcept nogil
-    cdef int descend(self, Objective objective, double* point) except -1 nogil
+    cdef int descend(self, Objective objective, double* point, bint roughly) except -1 nogil

@@ -15,6 +15,8 @@ cdef enum:
 cdef double LONGEST = 0.25
 # The search ends with a step below this, which leaves an error of about its square.
 cdef double SETTLED_STEP = 1e-7
+# The same, for a search that another will follow.
+cdef double ROUGH_STEP = 1e-3
 # Within this distance of the minimum, secants correct the expected information. A wrong working
 # model would otherwise converge slowly.
 cdef double NEAR = 0.02
@@ -116,7 +118,7 @@ cdef class Scoring:
             for i in range(n):
                 add_scaled(n, missed[i] / along, missed, self.correction + i * n)
 
-    cdef int descend(self, Objective objective, double* point) except -1 nogil:
+    cdef int descend(self, Objective objective, double* point, bint roughly) except -1 nogil:
         """Moves to the minimum, and leaves its value in `here`. 0 if that is too flat to find."""
         cdef int64_t i, halving, n = self.size
         objective.slope(point, self.here)
@@ -127,7 +129,7 @@ cdef class Scoring:
                 for i in range(n):
                     self.trial[i] = min(max(point[i] + self.step[i] / (1 << halving),
                                             self.lower[i]), self.upper[i])
-                if largest(n, self.step) < SETTLED_STEP:
+                if largest(n, self.step) < (ROUGH_STEP if roughly else SETTLED_STEP):
                     memcpy(point, self.trial, n * sizeof(double))
                     return 1
                 objective.slope(self.trial, self.there)
@@ -147,4 +149,5 @@ cdef class Scoring:
         called.function, called.size = slope, self.size
         result = np.array(start, dtype=float).reshape(self.size)
         cdef double[::1] point = result
-        return (result, self.here[0]) if self.size and self.descend(called, &point[0]) else None
+        is_found = self.size and self.descend(called, &point[0], False)
+        return (result, self.here[0]) if is_found else None

@@ -81,7 +81,7 @@ cdef extern from "kernels.h" nogil:
         void (*add_multiple)(int64_t, double, const double*, double*) noexcept nogil
         double (*triple)(int64_t, const double*, const double*, const double*) noexcept nogil
         void (*exp)(int64_t, double*) noexcept nogil
-        void (*filter)(int, const sg_steps*, const double*, sg_filter*) noexcept nogil
+        void (*filter)(int, int, const sg_steps*, const double*, sg_filter*) noexcept nogil
         void (*kalman_runs)(
             int64_t, const int64_t*, const double*, int64_t, double*, int64_t
         ) noexcept nogil

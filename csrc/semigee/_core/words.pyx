@@ -1,7 +1,8 @@
-"""Numbers the distinct words of a column that is laid out as Arrow has it."""
+"""Numbers the distinct words of a column: one laid out as Arrow has it, or Python's objects."""
 
 import numpy as np
 
+from libc.math cimport isnan
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp
 
@@ -94,6 +95,29 @@ def number_words(const int64_t[::1] offsets not None, const uint8_t[::1] text no
                 out[row] = table[place].taken - 1
             start += AHEAD
     return numbers, rows[:count]
+
+
+def number_objects(values not None, missing):
+    """For an array of Python text: each word's number, in the order of first appearance, and the
+    distinct words. None, NaN and `missing` get -1. The result is None if there is anything else."""
+    cdef list given = values.tolist()
+    cdef dict known = {}
+    cdef int64_t j, number = -1
+    numbers = np.empty(len(given), np.int64)
+    cdef int64_t[::1] out = numbers
+    last = None
+    for j in range(len(given)):
+        value = given[j]
+        if value is last:
+            pass
+        elif type(value) is str:
+            number = known.setdefault(value, len(known))
+        elif value is None or value is missing or (type(value) is float and isnan(value)):
+            number = -1
+        else:
+            return None
+        out[j], last = number, value
+    return numbers, list(known)
 
 
 def sort_words(const int64_t[::1] offsets not None, const uint8_t[::1] text not None,

@@ -14,20 +14,28 @@ from semigee._base.families import MeanVariance
 from semigee._base.options import Settings, flag
 from semigee._base.threads import THREADED_ROWS
 from semigee._base.types import TINY, Floats
-from semigee._data.clustered.dataset import Dataset
+from semigee._core.solver import Solver
+from semigee._data.clustered.dataset import ClusterFacts, Dataset
 from semigee._engine.absorbing import solve_absorbed
 from semigee._engine.covariance.estimation import (
     CovarianceEstimate,
     is_fitted_in_core,
     known_scale,
+    method_for,
 )
 from semigee._engine.covariance.estimators import estimator_for
+from semigee._engine.covariance.likelihood import CHUNK_ROWS
+from semigee._engine.covariance.search import Search
 from semigee._engine.estimating import Equations, Solution, Weighting, evaluate
-from semigee._engine.outcome import Outcome, Step, iterate
-from semigee._engine.solver import equations_for, solve
+from semigee._engine.outcome import Ending, Outcome, Step, iterate
+from semigee._engine.solver import equations_for, runs_in_one_call, solve
 from semigee._terms.basis import Basis
 from semigee.cov._interface import Covariance
 from semigee.cov._serial import INDEPENDENT
+
+# The options that the core's alternation follows, or that cannot matter to it.
+ALTERNATING_OPTIONS = {"family", "covariance", "settings", "estimate", "ddof", "tol", "max_iter"}
+ALTERNATING_OPTIONS |= {"se", "seed", "threads", "progress", "n_boot", "folds"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +81,18 @@ class ModelSpec:
         return type(self) is ModelSpec and all(
             name in known or value is _DEFAULTS.get(name, ...) or value == _DEFAULTS.get(name, ...)
             for name, value in given.items()
+        )
+
+    def alternates_in_core(self, facts: ClusterFacts) -> bool:
+        """Whether the core can find the mean and the covariance in turn, all in one call."""
+        return (
+            self.covariance.is_searched_in_core
+            and method_for(self.covariance, self.settings) == "ql"
+            and self.sets_only(ALTERNATING_OPTIONS)
+            and not self.family.has_free_dispersion
+            and facts.is_local
+            and facts.max_size > 1
+            and facts.n_rows <= CHUNK_ROWS
         )
 
     def solve(
@@ -164,6 +184,9 @@ def fit_basis(
         scale = known_scale(fit, spec.unit_scale, settings)
         return fit if scale is None else replace(fit, scale=scale)
 
+    if spec.alternates_in_core(data.facts) and (settled := _alternated(data, spec, basis)):
+        return settled
+
     def given(working: Covariance, start: Floats | None) -> Solution:
         return replace(spec, covariance=working).solve(data, basis, start)
 
@@ -210,6 +233,29 @@ def fit_basis(
     )
     fit = replace(fit, scale=found.scale or fit.scale, curvature=found.curvature)
     return fit.ended(ending, [*found.notes, *stopped])
+
+
+def _alternated(data: Dataset, spec: ModelSpec, basis: Basis) -> Solution | None:
+    """None leaves a large or a troubled fit to the damped alternation."""
+    facts, settings = data.facts, spec.settings
+    if not (runs_in_one_call(facts.n_rows, basis.width) and basis.width < facts.n_rows):
+        return None
+    search = Search(spec.covariance, facts, 1.0, None, 2)
+    problem = equations_for(data, basis, spec.family, search.middle).problem(data.rows())
+    df_lost = settings.ddof * basis.n_effective
+    solver = Solver(
+        problem, settings.tol, settings.max_iter, df_lost, facts.max_size, basis.penalty()
+    )
+    best = search.in_core(data.rows().layout).settle(problem, solver)
+    if best is None:
+        return None
+    fit = replace(spec, covariance=search.at(best)).solve(data, basis, solver.current())
+    ending = Ending(Outcome.CONVERGED, True, solver.iteration)
+    return (
+        replace(fit, scale=solver.scale).ended(ending, search.notes_at(best))
+        if fit.converged
+        else None
+    )
 
 
 def stepped(

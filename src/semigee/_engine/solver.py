@@ -182,15 +182,17 @@ def _sample_start(data: Dataset, equations: Equations, settings: Settings) -> Fl
     return None
 
 
+def runs_in_one_call(n_rows: int, width: int) -> bool:
+    return n_rows < 2 * CHUNK_ROWS and (n_rows + width) * width**2 < WHOLE_FIT_OPERATIONS
+
+
 def _run(
     solver: Solver, problem: Problem, data: Dataset, equations: Equations, threads: int | None
 ) -> None:
-    n_rows = data.facts.n_rows
-    width = equations.basis.width
     if not data.is_local:
         while not solver.feed(data.total(pass_at_point, equations, solver.current())):
             pass
-    elif n_rows < 2 * CHUNK_ROWS and (n_rows + width) * width**2 < WHOLE_FIT_OPERATIONS:
+    elif runs_in_one_call(data.facts.n_rows, equations.basis.width):
         solver.run_here(problem)
     else:
         one_pass = local_passes(data.rows(), problem, equations.basis, threads)

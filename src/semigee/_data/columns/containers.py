@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime
 import decimal
 import functools
@@ -18,7 +17,7 @@ import numpy as np
 
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Indices, indices, ranks_in
-from semigee._core.words import number_words, sort_words, sorting_keys
+from semigee._core.words import number_objects, number_words, sort_words, sorting_keys
 from semigee._data.columns.column import DAY, EPOCH, Column, as_printed, combination
 from semigee._data.columns.labels import without_twins
 
@@ -104,13 +103,8 @@ def _from_numpy(name: str, values: Array) -> Column:
 
 def _from_objects(name: str, values: Array) -> Column:
     pandas = sys.modules.get("pandas")
-    if pandas and len(values) and type(values[0]) is str:
-        with contextlib.suppress(TypeError, UnicodeError):
-            codes, words = pandas.factorize(values)
-            # pandas compares text only as far as a NUL, and so can merge two labels.
-            seen = codes >= 0
-            if set(map(type, words)) == {str} and (words[codes[seen]] == values[seen]).all():
-                return _text(name, codes, words.tolist())
+    if found := number_objects(values, pandas and pandas.NA):
+        return _text(name, *found)
     missing = (
         pandas.isna(values) if pandas else np.equal(values, np.array(None)) | (values != values)
     )
@@ -152,13 +146,8 @@ def _from_complete_objects(name: str, values: Array) -> Column:
                 break
     for each in types & {list, dict, set, np.ndarray}:
         raise _neither(name, each.__name__)
-    return _from_words(name, values.tolist() if types == {str} else _mixed_words(values.tolist()))
-
-
-def _from_words(name: str, words: list[str]) -> Column:
-    distinct = list(set(words))
-    code_of = dict(zip(distinct, range(len(distinct))))
-    return _text(name, np.fromiter(map(code_of.__getitem__, words), np.int64, len(words)), distinct)
+    words = values if types == {str} else np.array(_mixed_words(values.tolist()), object)
+    return _text(name, *cast(tuple[Indices, list[str]], number_objects(words, None)))
 
 
 def _mixed_words(values: list[Any]) -> list[str]:

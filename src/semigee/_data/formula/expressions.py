@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import functools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -44,6 +45,21 @@ _COMPARES = re.compile(
 )
 
 
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
+_NUMERIC_NODES = (ast.Expression, ast.Name, ast.Load, ast.BinOp, ast.UnaryOp, *_OPERATORS)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_numeric(code: str) -> bool:
+    """Whether it has only columns, numbers, the five operators and row functions."""
+    return "_k" not in code and all(
+        isinstance(node, _NUMERIC_NODES)
+        or (isinstance(node, ast.Constant) and type(node.value) in (int, float))
+        or called(node) in ROW_FUNCTIONS
+        for node in ast.walk(ast.parse(code, mode="eval"))
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
     """`code` refers to the data's `columns` as _c0, _c1, ...; None is the one column itself.
@@ -64,6 +80,10 @@ class Expression:
 
         scope = FUNCTIONS | {f"_k{k}": value for k, value in enumerate(self.learnt)}
         scope["_dates"] = _dates
+        # Arithmetic on numbers is the same without pandas, and far quicker.
+        is_numeric = _is_numeric(self.code or "0") and all(
+            columns[name].datatype == "number" for name in self.columns
+        )
         for k, name in enumerate(self.columns):
             column = columns[name]
             values: Any
@@ -81,7 +101,10 @@ class Expression:
                     if _COMPARES.search(self.code or "")
                     else np.array(values, dtype=float)
                 )
-            scope[f"_c{k}"] = pd.Series(values, copy=values.dtype.kind == "b")
+            is_bare = is_numeric and values.dtype.kind == "f"
+            scope[f"_c{k}"] = (
+                values if is_bare else pd.Series(values, copy=values.dtype.kind == "b")
+            )
         return scope
 
     def evaluate(self, columns: Mapping[str, Column]) -> Column:

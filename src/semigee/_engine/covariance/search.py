@@ -149,7 +149,7 @@ class Search:
         if found is None:
             return self.minimize(likelihood)
         self.best = found
-        return self.at(found), self._boundary_notes(found)
+        return self.at(found), self.notes_at(found)
 
     def minimize(self, criterion: Criterion) -> tuple[Covariance, list[Note]]:
         score = partial(_finite, criterion)
@@ -174,7 +174,7 @@ class Search:
             self.is_unfinished &= polished is None
             polished = found if polished is None else polished
         self.best = polished
-        return self.at(polished), self._boundary_notes(polished)
+        return self.at(polished), self.notes_at(polished)
 
     def _coarse(self) -> Floats:
         roaming = [k for k, axis in enumerate(self.axes) if axis.start is None]
@@ -272,7 +272,7 @@ class Search:
                 return None
         return point if objective(point) <= level + 1e-12 else None
 
-    def _boundary_notes(self, point: Floats) -> list[Note]:
+    def notes_at(self, point: Floats) -> list[Note]:
         edge = np.minimum(point - self.lower, self.upper - point) <= AT_EDGE
         return boundary_notes(
             self.covariance,

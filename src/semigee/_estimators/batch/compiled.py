@@ -14,8 +14,7 @@ from semigee._core.batch import Fitted, ManyFits
 from semigee._core.problem import Problem
 from semigee._core.solver import Solver
 from semigee._data.clustered.dataset import Dataset
-from semigee._engine.covariance.estimation import is_fitted_in_core, method_for
-from semigee._engine.covariance.likelihood import CHUNK_ROWS
+from semigee._engine.covariance.estimation import is_fitted_in_core
 from semigee._engine.covariance.search import Search
 from semigee._engine.estimating import Equations, Sums
 from semigee._engine.fitting import ModelSpec
@@ -88,20 +87,7 @@ class CompiledBatch:
 
     @property
     def searches_arma(self) -> bool:
-        spec = self.spec
-        facts = self.data.facts
-        return (
-            spec.covariance.is_searched_in_core
-            and method_for(spec.covariance, spec.settings) == "ql"
-            and facts.max_size > 1
-            and facts.n_rows <= CHUNK_ROWS
-            and not (
-                self.basis.open_terms
-                or spec.weighting
-                or spec.firth
-                or spec.family.has_free_dispersion
-            )
-        )
+        return self.spec.alternates_in_core(self.data.facts) and not self.basis.open_terms
 
     @property
     def _takes_gaps(self) -> bool:
