@@ -131,7 +131,8 @@ typedef struct {
     /* Whitens each run by that filter's four `gains`, which are `step` apart. */
     void (*kalman_runs)(int64_t n, const int64_t *starts, const double *gains, int64_t step,
                         double *a, int64_t ld);
-    /* The logistic model: the mean, its slope over sd, 1 / sd and the Pearson residual. */
+    /* The logistic model: the mean, its slope over sd, 1 / sd and the Pearson residual. With
+     * `mean` NULL, it gives only the second and the last. */
     void (*logistic)(int64_t n, const double *eta, const double *y, const double *weights,
                      double *mean, double *slope, double *precision, double *residual);
     /* pack out[i] = sum of value[k] * pack in[index[k]], for starts[i] <= k < starts[i + 1] */

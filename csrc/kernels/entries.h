@@ -28,51 +28,83 @@ static double triple(int64_t n, const double *a, const double *b, const double *
     return found;
 }
 
+/* Vectors that go through a long formula side by side, since each step waits on the one before. */
+#define ABREAST 3
+#define STRIDE (ABREAST * WIDE)
+#define EACH for (int v = 0; v < ABREAST; v++)
+
 /* exp(x) = 2^k exp(r) with |r| <= log(2) / 2, where 14 Taylor terms reach double precision.
- * Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits. */
-INLINE double exp_within_range(double v) {
-    const double round = 6755399441055744.0;
-    double shifted = v * 1.4426950408889634 + round, k = shifted - round;
-    double r = (v - k * 6.93147180369123816490e-01) - k * 1.90821492927058770002e-10;
-    double r2 = r * r, power;
-    double even = 1.0 / 479001600, odd = 1.0 / 6227020800;
-    even = even * r2 + 1.0 / 3628800, odd = odd * r2 + 1.0 / 39916800;
-    even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 362880;
-    even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 5040;
-    even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 120;
-    even = even * r2 + 1.0 / 2, odd = odd * r2 + 1.0 / 6;
-    uint64_t bits;
-    memcpy(&bits, &shifted, sizeof bits);
-    bits = (bits + 1023) << 52;
-    memcpy(&power, &bits, sizeof power);
-    return (1.0 + (r + r2 * (even + r * odd))) * power;
+ * Adding 1.5 * 2^52 rounds to an integer and leaves it in the low bits, here with its bias. */
+INLINE void exp_within(double low, double high, double factor, const double *in, double *out) {
+    static const double terms[] = {1. / 6227020800, 1. / 479001600, 1. / 39916800, 1. / 3628800,
+                                   1. / 362880,     1. / 40320,     1. / 5040,     1. / 720,
+                                   1. / 120,        1. / 24,        1. / 6,        1. / 2};
+    const wide round = splat_wide(6755399441055744.0 + 1023);
+    wide r[ABREAST], square[ABREAST], power[ABREAST], sum[ABREAST];
+    EACH r[v] = mul_wide(splat_wide(factor), load_wide(in + v * WIDE));
+    EACH r[v] = lesser_wide(splat_wide(high), greater_wide(splat_wide(low), r[v]));
+    EACH power[v] = madd_wide(r[v], splat_wide(1.4426950408889634), round);
+    EACH square[v] = less_wide(power[v], round), power[v] = to_exponent_wide(power[v]);
+    EACH r[v] = madd_wide(square[v], splat_wide(-6.93147180369123816490e-01), r[v]);
+    EACH r[v] = madd_wide(square[v], splat_wide(-1.90821492927058770002e-10), r[v]);
+    EACH square[v] = mul_wide(r[v], r[v]);
+    wide odd[ABREAST];
+    EACH odd[v] = splat_wide(terms[0]), sum[v] = splat_wide(terms[1]);
+    UNROLLED for (int k = 2; k < 12; k += 2) {
+        EACH odd[v] = madd_wide(odd[v], square[v], splat_wide(terms[k]));
+        EACH sum[v] = madd_wide(sum[v], square[v], splat_wide(terms[k + 1]));
+    }
+    EACH sum[v] = madd_wide(madd_wide(odd[v], r[v], sum[v]), square[v], r[v]);
+    EACH store_wide(out + v * WIDE, mul_wide(less_wide(sum[v], splat_wide(-1)), power[v]));
 }
 
-/* These two keep a NaN in x. */
-INLINE double no_less(double x, double low) { return low > x ? low : x; }
-INLINE double no_more(double x, double high) { return high < x ? high : x; }
-
-static void exponential(int64_t n, double *x) {
-    for (int64_t j = 0; j < n; j++) x[j] = exp_within_range(no_more(no_less(x[j], -708.0), 709.7));
+/* out = exp(factor x), with that product held within limits. */
+INLINE void exp_all(int64_t n, double low, double high, double factor, const double *x,
+                    double *out) {
+    int64_t j = 0;
+    for (; j + STRIDE <= n; j += STRIDE) exp_within(low, high, factor, x + j, out + j);
+    if (j == n) return;
+    double rest[STRIDE] = {0};
+    memcpy(rest, x + j, (n - j) * sizeof(double));
+    exp_within(low, high, factor, rest, rest);
+    memcpy(out + j, rest, (n - j) * sizeof(double));
 }
+
+static void exponential(int64_t n, double *x) { exp_all(n, -708, 709.7, 1, x, x); }
 
 /* The variance and the slope share a floor, so that a misfitted row keeps its pull on the score.
  * With h = exp(-eta / 2), the mean is 1 / (1 + h^2) and the sd h times that: one division serves.
- */
+ * `out` has the mean, the slope, the precision and the residual. */
+INLINE void logistic_of(wide h, wide y, wide *out) {
+    const wide one = splat_wide(1), square = mul_wide(h, h), odds = madd_wide(h, h, one);
+    wide share = over_wide(one, mul_wide(h, odds));
+    out[0] = lesser_wide(one, mul_wide(share, h));
+    out[1] = greater_wide(splat_wide(1.0 / (1 << 26)), mul_wide(out[0], h));
+    out[2] = lesser_wide(splat_wide(1 << 26), mul_wide(mul_wide(odds, odds), share));
+    out[3] = mul_wide(mul_wide(out[0], madd_wide(y, square, less_wide(y, one))), out[2]);
+}
+
 static void logistic(int64_t n, const double *eta, const double *y, const double *weights,
                      double *restrict mean, double *restrict slope, double *restrict precision,
                      double *restrict residual) {
-    const double least_sd = 1.0 / (1 << 26);
-    for (int64_t j = 0; j < n; j++)
-        slope[j] = exp_within_range(no_more(no_less(-0.5 * eta[j], -230.0), 230.0));
-    for (int64_t j = 0; j < n; j++) {
-        double h = slope[j], odds = 1 + h * h, share = 1 / (h * odds), p = no_more(share * h, 1);
-        double inverse = no_more(odds * share * odds, 1 / least_sd);
-        mean[j] = p, slope[j] = no_less(p * h, least_sd), precision[j] = inverse;
-        residual[j] = p * (y[j] * h * h - (1 - y[j])) * inverse;
+    int64_t j = 0;
+    wide found[4];
+    exp_all(n, -230, 230, -0.5, eta, slope);
+    for (; j + WIDE <= n; j += WIDE) {
+        logistic_of(load_wide(slope + j), load_wide(y + j), found);
+        store_wide(slope + j, found[1]), store_wide(residual + j, found[3]);
+        if (mean) store_wide(mean + j, found[0]), store_wide(precision + j, found[2]);
     }
-    for (int64_t j = 0; weights && j < n; j++) {
+    for (; j < n; j++) {
+        double rest[4][WIDE];
+        logistic_of(splat_wide(slope[j]), splat_wide(y[j]), found);
+        for (int k = 0; k < 4; k++) store_wide(rest[k], found[k]);
+        slope[j] = rest[1][0], residual[j] = rest[3][0];
+        if (mean) mean[j] = rest[0][0], precision[j] = rest[2][0];
+    }
+    for (j = 0; weights && j < n; j++) {
         double size = sqrt(weights[j]);
-        slope[j] *= size, precision[j] *= size, residual[j] *= size;
+        slope[j] *= size, residual[j] *= size;
+        if (mean) precision[j] *= size;
     }
 }

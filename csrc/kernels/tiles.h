@@ -138,14 +138,8 @@ INLINE void scale_block(int fours, int64_t n, const double *factor, double *rest
 }
 
 static void scale_rows(int64_t n, const double *factor, double *a, int64_t ld) {
-    for (int64_t c = 0; c < ld; c += 24) switch ((ld - c) / 4) {
-        case 1: scale_block(1, n, factor, a + c, ld); break;
-        case 2: scale_block(2, n, factor, a + c, ld); break;
-        case 3: scale_block(3, n, factor, a + c, ld); break;
-        case 4: scale_block(4, n, factor, a + c, ld); break;
-        case 5: scale_block(5, n, factor, a + c, ld); break;
-        default: scale_block(6, n, factor, a + c, ld);
-        }
+    for (int64_t c = 0; c < ld; c += 24)
+        WITH_FOURS((ld - c) / 4, scale_block, n, factor, a + c, ld)
 }
 
 /* Some fours of columns of every run: their weighted sums, or with `out` NULL their whitening. */
@@ -181,14 +175,7 @@ INLINE void on_runs(int64_t n, const int64_t *starts, const double *weight, int6
                     double rho, double *a, int64_t ld, int has_out, double *out) {
     for (int64_t c = 0; c < ld; c += 24) {
         double *own = has_out ? out + c : 0;
-        switch ((ld - c) / 4) {
-        case 1: runs_block(1, n, starts, weight, stride, rho, a + c, ld, own); break;
-        case 2: runs_block(2, n, starts, weight, stride, rho, a + c, ld, own); break;
-        case 3: runs_block(3, n, starts, weight, stride, rho, a + c, ld, own); break;
-        case 4: runs_block(4, n, starts, weight, stride, rho, a + c, ld, own); break;
-        case 5: runs_block(5, n, starts, weight, stride, rho, a + c, ld, own); break;
-        default: runs_block(6, n, starts, weight, stride, rho, a + c, ld, own);
-        }
+        WITH_FOURS((ld - c) / 4, runs_block, n, starts, weight, stride, rho, a + c, ld, own)
     }
 }
 

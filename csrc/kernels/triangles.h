@@ -57,14 +57,8 @@ INLINE void lower_block(int fours, int64_t n, const double *packed, double *a, i
 }
 
 static void lower_times(int64_t n, const double *packed, double *a, int64_t ld) {
-    for (int64_t c = 0; c < ld; c += 24) switch ((ld - c) / 4) {
-        case 1: lower_block(1, n, packed, a + c, ld); break;
-        case 2: lower_block(2, n, packed, a + c, ld); break;
-        case 3: lower_block(3, n, packed, a + c, ld); break;
-        case 4: lower_block(4, n, packed, a + c, ld); break;
-        case 5: lower_block(5, n, packed, a + c, ld); break;
-        default: lower_block(6, n, packed, a + c, ld);
-        }
+    for (int64_t c = 0; c < ld; c += 24)
+        WITH_FOURS((ld - c) / 4, lower_block, n, packed, a + c, ld)
 }
 
 /* More than four at once would leave the first-level cache. */

@@ -14,7 +14,9 @@
 #define SG_USE_NEON
 #endif
 
-/* Four doubles: one AVX register, two NEON ones, or a struct that compilers map to SSE2. */
+/* Four doubles: one AVX register, two NEON ones, or a struct that compilers map to SSE2.
+ * `lesser` and `greater` keep a NaN in their second argument. `to_exponent` moves the lowest bits
+ * of a number into the place of its exponent. */
 #ifdef SG_USE_AVX2
 #include <immintrin.h>
 typedef __m256d v4;
@@ -26,7 +28,11 @@ INLINE v4 madd(v4 a, v4 b, v4 c) { return _mm256_fmadd_pd(a, b, c); }
 INLINE v4 less(v4 a, v4 b) { return _mm256_sub_pd(a, b); }
 INLINE v4 over(v4 a, v4 b) { return _mm256_div_pd(a, b); }
 INLINE v4 lesser(v4 a, v4 b) { return _mm256_min_pd(a, b); }
+INLINE v4 greater(v4 a, v4 b) { return _mm256_max_pd(a, b); }
 INLINE v4 root(v4 a) { return _mm256_sqrt_pd(a); }
+INLINE v4 to_exponent(v4 a) {
+    return _mm256_castsi256_pd(_mm256_slli_epi64(_mm256_castpd_si256(a), 52));
+}
 /* -1 where a >= b, and 0 elsewhere. */
 INLINE __m256i at_least(v4 a, v4 b) { return _mm256_castpd_si256(_mm256_cmp_pd(a, b, _CMP_GE_OQ)); }
 INLINE double total(v4 a) {
@@ -46,6 +52,11 @@ INLINE v4 madd(v4 x, v4 y, v4 z) {
 INLINE v4 less(v4 x, v4 y) { return (v4){vsubq_f64(x.low, y.low), vsubq_f64(x.high, y.high)}; }
 INLINE v4 over(v4 x, v4 y) { return (v4){vdivq_f64(x.low, y.low), vdivq_f64(x.high, y.high)}; }
 INLINE v4 lesser(v4 x, v4 y) { return (v4){vminq_f64(x.low, y.low), vminq_f64(x.high, y.high)}; }
+INLINE v4 greater(v4 x, v4 y) { return (v4){vmaxq_f64(x.low, y.low), vmaxq_f64(x.high, y.high)}; }
+INLINE v4 to_exponent(v4 x) {
+    return (v4){vreinterpretq_f64_u64(vshlq_n_u64(vreinterpretq_u64_f64(x.low), 52)),
+                vreinterpretq_f64_u64(vshlq_n_u64(vreinterpretq_u64_f64(x.high), 52))};
+}
 INLINE v4 root(v4 x) { return (v4){vsqrtq_f64(x.low), vsqrtq_f64(x.high)}; }
 INLINE double total(v4 x) { return vaddvq_f64(vaddq_f64(x.low, x.high)); }
 #else
@@ -63,6 +74,17 @@ INLINE v4 lesser(v4 x, v4 y) {
     return (v4){x.a < y.a ? x.a : y.a, x.b < y.b ? x.b : y.b, x.c < y.c ? x.c : y.c,
                 x.d < y.d ? x.d : y.d};
 }
+INLINE v4 greater(v4 x, v4 y) {
+    return (v4){x.a > y.a ? x.a : y.a, x.b > y.b ? x.b : y.b, x.c > y.c ? x.c : y.c,
+                x.d > y.d ? x.d : y.d};
+}
+INLINE v4 to_exponent(v4 x) {
+    uint64_t bits[4];
+    memcpy(bits, &x, sizeof bits);
+    for (int k = 0; k < 4; k++) bits[k] <<= 52;
+    memcpy(&x, bits, sizeof bits);
+    return x;
+}
 INLINE v4 root(v4 x) { return (v4){sqrt(x.a), sqrt(x.b), sqrt(x.c), sqrt(x.d)}; }
 INLINE double total(v4 x) { return (x.a + x.c) + (x.b + x.d); }
 #endif
@@ -79,7 +101,10 @@ typedef __m512d wide;
 #define madd_wide _mm512_fmadd_pd
 #define over_wide _mm512_div_pd
 #define lesser_wide _mm512_min_pd
+#define greater_wide _mm512_max_pd
+#define less_wide _mm512_sub_pd
 #define root_wide _mm512_sqrt_pd
+#define to_exponent_wide(a) _mm512_castsi512_pd(_mm512_slli_epi64(_mm512_castpd_si512(a), 52))
 #else
 #define WIDE 4
 typedef v4 wide;
@@ -90,7 +115,10 @@ typedef v4 wide;
 #define madd_wide madd
 #define over_wide over
 #define lesser_wide lesser
+#define greater_wide greater
+#define less_wide less
 #define root_wide root
+#define to_exponent_wide to_exponent
 #endif
 
 /* Keeps a vector in its register, where GCC would load it again for each use. */
@@ -99,6 +127,17 @@ typedef v4 wide;
 #else
 #define HOLD(x)
 #endif
+
+/* Calls block(fours, ...) with a constant count of fours, from 1 to 6, so that its loops unroll. */
+#define WITH_FOURS(count, block, ...) \
+    switch (count) { \
+    case 1: block(1, __VA_ARGS__); break; \
+    case 2: block(2, __VA_ARGS__); break; \
+    case 3: block(3, __VA_ARGS__); break; \
+    case 4: block(4, __VA_ARGS__); break; \
+    case 5: block(5, __VA_ARGS__); break; \
+    default: block(6, __VA_ARGS__); \
+    }
 
 /* A pack in registers. */
 typedef struct { wide part[SG_LANES / WIDE]; } pack;

@@ -27,6 +27,10 @@ cdef double slope_growth(Link link, double eta, double mean) noexcept nogil
 cdef double variance_growth(const Family* family, double mean) noexcept nogil
 
 
+cdef inline bint is_logistic(const Family* family) noexcept nogil:
+    return family.link == LOGIT and family.variance == BINOMIAL
+
+
 cdef inline bint is_linear(const Family* family) noexcept nogil:
     return family.link == IDENTITY and family.variance == CONSTANT
 

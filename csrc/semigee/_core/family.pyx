@@ -140,7 +140,7 @@ cdef void pearson_rows(const Family* family, int64_t n, const double* eta, const
                        const double* weights, double* mean_out, double* slope_out,
                        double* precision_out, double* residual_out) noexcept nogil:
     """`inverse_link` and then `standardize`, fused for the logistic model."""
-    if family.link == LOGIT and family.variance == BINOMIAL:
+    if is_logistic(family):
         vec.logistic(n, eta, y, weights, mean_out, slope_out, precision_out, residual_out)
     else:
         inverse_link(family.link, n, eta, mean_out, slope_out)

@@ -15,7 +15,7 @@ from libc.string cimport memset
 from .accumulate cimport matrix_of, sums_size
 from .blocks cimport blocks_of, products_of
 from .columns cimport write_rows
-from .family cimport is_linear, link_of, pearson_rows, start_mean, is_bounded
+from .family cimport is_bounded, is_linear, is_logistic, link_of, pearson_rows, start_mean
 from .problem cimport BY_SIZE, STARTING, TILE, Problem, coefficients_of, size_of
 from .vector cimport LANES, vec
 from .whiten cimport EXCHANGEABLE
@@ -80,8 +80,12 @@ cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexc
         for j in range(count):
             lanes.residual[j] = lanes.y[j] - lanes.eta[j]
         return
-    pearson_rows(&m.family, count, lanes.eta, lanes.y, lanes.weights, lanes.mean, lanes.slope,
-                 lanes.precision, lanes.residual)
+    if is_logistic(&m.family):
+        vec.logistic(count, lanes.eta, lanes.y, lanes.weights, NULL, lanes.slope, NULL,
+                     lanes.residual)
+    else:
+        pearson_rows(&m.family, count, lanes.eta, lanes.y, lanes.weights, lanes.mean, lanes.slope,
+                     lanes.precision, lanes.residual)
     for j in range(count if starting else 0):
         lanes.residual[j] += lanes.slope[j] * (
             lanes.eta[j] - (m.offset[j // LANES] if m.offset else 0)

@@ -42,9 +42,10 @@ SEPARATING_STEP, SEPARATING_CHANGE = LONG_STEP, sqrt(VANISHED)
 # A step that multiplies the Pearson statistic by this has gone too far.
 cdef double OVERSHOOT = 10
 # The sandwich is formed once the next change is expected within this many tolerances.
-cdef double LIKELY_LAST = 3
-# Information is reused until the fit has moved this share of the rate, and at most STALEST.
-cdef double STALE_SHARE = 0.3, STALEST = 0.03
+cdef double LIKELY_LAST = 2
+# Information is reused until the fit has moved this many times the rate, and at most STALEST.
+# Anderson's steps make up for most of its error.
+cdef double STALE_RATES = 3, STALEST = 0.1
 
 cdef enum:
     PATIENCE = 10
@@ -523,7 +524,7 @@ cdef class Solver:
     cdef void plan_pass(self, Progress progress) noexcept nogil:
         """Decides whether the next pass forms the sandwich, and whether it needs the information.
 
-        Old information serves while its error is small beside the rate of convergence. The pass
+        Old information serves while its error is of the order of the rate of convergence. The pass
         that gives the sandwich has it exactly.
         """
         # Until a rate has been seen, convergence is taken to be quadratic.
@@ -534,7 +535,7 @@ cdef class Solver:
         self.point.wants_meat = constant or progress.change * rate < LIKELY_LAST * progress.enough
         self.drift += progress.change
         self.point.knows_information = constant or (
-            self.drift < min(STALE_SHARE * rate, STALEST) and progress.longest < SETTLED
+            self.drift < min(STALE_RATES * rate, STALEST) and progress.longest < SETTLED
             and not (self.point.wants_meat or self.model.firth)
         )
         self.last_change = progress.change
