@@ -55,7 +55,7 @@ INLINE void exp_within(double low, double high, double factor, const double *in,
         EACH sum[v] = madd_wide(sum[v], square[v], splat_wide(terms[k + 1]));
     }
     EACH sum[v] = madd_wide(madd_wide(odd[v], r[v], sum[v]), square[v], r[v]);
-    EACH store_wide(out + v * WIDE, mul_wide(less_wide(sum[v], splat_wide(-1)), power[v]));
+    EACH store_wide(out + v * WIDE, mul_wide(sum_wide(sum[v], splat_wide(1)), power[v]));
 }
 
 /* out = exp(factor x), with that product held within limits. */

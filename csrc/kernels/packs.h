@@ -148,7 +148,19 @@ INLINE pack dot_pack(int64_t n, const double *a, const double *b) {
 
 static void dot_packs(int64_t count, int64_t n, const double *a, int64_t step, const double *b,
                       double *out) {
-    for (int64_t i = 0; i < count; i++) put_pack(out, i, dot_pack(n, a + i * step * SG_LANES, b));
+    int64_t i = 0;
+    /* Four at a time share each load of b. */
+    for (; i + 4 <= count; i += 4) {
+        pack sum[4] = {pack_of(0), pack_of(0), pack_of(0), pack_of(0)};
+        for (int64_t k = 0; k < n; k++) {
+            pack shared = pack_at(b, k);
+            EACH_PART HOLD(shared.part[v]);
+            for (int r = 0; r < 4; r++)
+                sum[r] = madd_pack(pack_at(a, (i + r) * step + k), shared, sum[r]);
+        }
+        for (int r = 0; r < 4; r++) put_pack(out, i + r, sum[r]);
+    }
+    for (; i < count; i++) put_pack(out, i, dot_pack(n, a + i * step * SG_LANES, b));
 }
 
 INLINE int64_t triangle(int64_t n) { return n * (n + 1) / 2 * SG_LANES; }

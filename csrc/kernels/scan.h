@@ -32,9 +32,11 @@ static void look_up_calls(int64_t n, const uint8_t *codes, const double *terms,
     }
     for (int64_t j = 0; j < n; j++, codes += SG_GROUPS) {
         pack sum[2] = {pack_at(tables, codes[0]), pack_at(sums, j)};
-        UNROLLED for (int group = 1; group < SG_GROUPS; group++)
-            sum[group % 2] =
-                sum_pack(sum[group % 2], pack_at(tables, group * SG_CODES + codes[group]));
+        UNROLLED for (int group = 1; group < SG_GROUPS; group++) {
+            const double *entry = tables + (int64_t)codes[group] * SG_LANES;
+            HOLD_POINTER(entry);
+            sum[group % 2] = sum_pack(sum[group % 2], pack_at(entry, group * SG_CODES));
+        }
         put_pack(sums, j, sum_pack(sum[0], sum[1]));
     }
 }

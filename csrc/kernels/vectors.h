@@ -25,6 +25,7 @@ INLINE void store(double *p, v4 a) { _mm256_storeu_pd(p, a); }
 INLINE v4 splat(double x) { return _mm256_set1_pd(x); }
 INLINE v4 mul(v4 a, v4 b) { return _mm256_mul_pd(a, b); }
 INLINE v4 madd(v4 a, v4 b, v4 c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE v4 plus(v4 a, v4 b) { return _mm256_add_pd(a, b); }
 INLINE v4 less(v4 a, v4 b) { return _mm256_sub_pd(a, b); }
 INLINE v4 over(v4 a, v4 b) { return _mm256_div_pd(a, b); }
 INLINE v4 lesser(v4 a, v4 b) { return _mm256_min_pd(a, b); }
@@ -49,6 +50,7 @@ INLINE v4 mul(v4 x, v4 y) { return (v4){vmulq_f64(x.low, y.low), vmulq_f64(x.hig
 INLINE v4 madd(v4 x, v4 y, v4 z) {
     return (v4){vfmaq_f64(z.low, x.low, y.low), vfmaq_f64(z.high, x.high, y.high)};
 }
+INLINE v4 plus(v4 x, v4 y) { return (v4){vaddq_f64(x.low, y.low), vaddq_f64(x.high, y.high)}; }
 INLINE v4 less(v4 x, v4 y) { return (v4){vsubq_f64(x.low, y.low), vsubq_f64(x.high, y.high)}; }
 INLINE v4 over(v4 x, v4 y) { return (v4){vdivq_f64(x.low, y.low), vdivq_f64(x.high, y.high)}; }
 INLINE v4 lesser(v4 x, v4 y) { return (v4){vminq_f64(x.low, y.low), vminq_f64(x.high, y.high)}; }
@@ -68,6 +70,7 @@ INLINE v4 mul(v4 x, v4 y) { return (v4){x.a * y.a, x.b * y.b, x.c * y.c, x.d * y
 INLINE v4 madd(v4 x, v4 y, v4 z) {
     return (v4){x.a * y.a + z.a, x.b * y.b + z.b, x.c * y.c + z.c, x.d * y.d + z.d};
 }
+INLINE v4 plus(v4 x, v4 y) { return (v4){x.a + y.a, x.b + y.b, x.c + y.c, x.d + y.d}; }
 INLINE v4 less(v4 x, v4 y) { return (v4){x.a - y.a, x.b - y.b, x.c - y.c, x.d - y.d}; }
 INLINE v4 over(v4 x, v4 y) { return (v4){x.a / y.a, x.b / y.b, x.c / y.c, x.d / y.d}; }
 INLINE v4 lesser(v4 x, v4 y) {
@@ -102,6 +105,7 @@ typedef __m512d wide;
 #define over_wide _mm512_div_pd
 #define lesser_wide _mm512_min_pd
 #define greater_wide _mm512_max_pd
+#define sum_wide _mm512_add_pd
 #define less_wide _mm512_sub_pd
 #define root_wide _mm512_sqrt_pd
 #define to_exponent_wide(a) _mm512_castsi512_pd(_mm512_slli_epi64(_mm512_castpd_si512(a), 52))
@@ -116,16 +120,19 @@ typedef v4 wide;
 #define over_wide over
 #define lesser_wide lesser
 #define greater_wide greater
+#define sum_wide plus
 #define less_wide less
 #define root_wide root
 #define to_exponent_wide to_exponent
 #endif
 
-/* Keeps a vector in its register, where GCC would load it again for each use. */
+/* Keeps a value in its register, where GCC would load or compute it again for each use. */
 #if defined(SG_USE_AVX2) && !defined(_MSC_VER)
 #define HOLD(x) __asm__("" : "+v"(x))
+#define HOLD_POINTER(x) __asm__("" : "+r"(x))
 #else
-#define HOLD(x)
+#define HOLD(x) (void)0
+#define HOLD_POINTER(x)
 #endif
 
 /* Calls block(fours, ...) with a constant count of fours, from 1 to 6, so that its loops unroll. */
@@ -179,5 +186,12 @@ INLINE pack root_pack(pack a) {
     return a;
 }
 
-INLINE pack sum_pack(pack a, pack b) { return madd_pack(pack_of(1), a, b); }
-INLINE pack less_pack(pack a, pack b) { return madd_pack(pack_of(-1), b, a); }
+INLINE pack sum_pack(pack a, pack b) {
+    EACH_PART a.part[v] = sum_wide(a.part[v], b.part[v]);
+    return a;
+}
+
+INLINE pack less_pack(pack a, pack b) {
+    EACH_PART a.part[v] = less_wide(a.part[v], b.part[v]);
+    return a;
+}

@@ -265,6 +265,8 @@ cdef class ManyFits:
         cdef const Pilot* pilot = self.working.pilots.of(slot.response)
         cdef double* sums = matrix_of(solver.sums, solver.ld, 0)
         cdef double* start = coefficients_of(self.spare)
+        if solver.model.n_sizes and not self.is_complete(slot):
+            return self.begin_by_size(solver, slot, pilot)
         self.working.pilots.linearize(slot.response, slot.y)
         self.working.pose(slot.response, self.is_complete(slot))
         accumulate(self.tile, self.working.model, self.working.point, 0,
@@ -286,6 +288,23 @@ cdef class ManyFits:
         add_scaled(self.working.pilots.n_linear, 1, coefficients_in(pilot), start)
         self.begin(solver, slot, self.spare)
         return True
+
+    cdef bint begin_by_size(self, Solver solver, Slot* slot, const Pilot* pilot) noexcept nogil:
+        """A linear model's sums by size give its working problem, and are its own first pass."""
+        cdef const Model* model = &slot.model
+        memset(self.spare, 0, point_size(model) * sizeof(double))
+        self.spare.correlation = pilot.correlation
+        memcpy(coefficients_of(self.spare), coefficients_in(pilot),
+               self.working.pilots.n_linear * sizeof(double))
+        self.begin(solver, slot, self.spare)
+        accumulate(self.tile, model, solver.point, 0, model.whitening.n_clusters, solver.sums)
+        solver.mix_sizes(pilot.correlation, self.shifted)
+        cdef double weight = self.best_weight(self.shifted, slot.response, model.matrix.n_rows)
+        if isnan(weight):
+            return False
+        self.penalize(solver, slot, weight)
+        slot.rounds = 0
+        return not solver.advance()
 
     cdef bint chooses_again(self, Solver solver, Slot* slot) noexcept nogil:
         """At a solution: whether another penalty was found, and the solver was restarted."""
@@ -349,7 +368,14 @@ cdef class ManyFits:
     cdef void give_sums(self, Solver solver, int64_t response) noexcept nogil:
         cdef int64_t i, which, n = solver.width, ld = solver.ld
         cdef double* source
-        for which in range(2 if solver.status == CONVERGED else 0):
+        # A nonlinear fit's last pass has not been solved.
+        if solver.status != CONVERGED or (
+            solver.finishing and not solver.solve(matrix_of(solver.sums, ld, 0), False)
+        ):
+            return
+        for i in range(solver.n_restrictions):
+            memcpy(&self.held_out[2, response, i, 0], solver.directions + i * n, n * sizeof(double))
+        for which in range(2):
             source = matrix_of(solver.sums, ld, which)
             mirror(n, source, ld)
             for i in range(n):
@@ -560,7 +586,8 @@ cdef class ManyFits:
         """Solves for each response under a covariance of its own, which is not estimated again.
 
         A row of `held` is a correlation, whether that alternates, and a dispersion. The result
-        has, at each solution, the information beside the score, and the meat; NaN if it failed.
+        has, at each solution, the information beside the score, the meat, and in its first rows the
+        solvers' restrictions times the bread; NaN if it failed.
         """
         cdef const Model* model = &self.problem.model
         cdef int64_t n = model.matrix.width
@@ -572,7 +599,7 @@ cdef class ManyFits:
             self.lanes = None
         elif self.lanes is not None:
             self.lanes.model.free_correlation = sets_correlation
-        self.held_out = result = np.full((2, responses.shape[0], n, n + 1), NAN)
+        self.held_out = result = np.full((3, responses.shape[0], n, n + 1), NAN)
         self.fit_all(responses, has_gaps=True)
         self.held_out = None
         return result

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.stdint cimport int8_t, int64_t, uint8_t
+from libc.stdint cimport int8_t, int64_t, uint8_t, uint16_t
 from libc.string cimport memcpy, memset
 
 from .arena cimport Arena, require
@@ -55,6 +55,31 @@ def added_sums(Problem problem not None, point, const double[:, ::1] added not N
             vec.cross(tile.n_rows, tile.a, ld, g, lg, False, &cross[0, 0, 0])
             vec.cross(tile.last - tile.first, tile.scores, ld, scores, lg, False, &cross[1, 0, 0])
     return crosses[:, :n, :k], totals[:, :k]
+
+
+cdef double mean_call(int64_t n, const int8_t* calls) noexcept nogil:
+    """Of those that are not negative. Short runs add up in narrow integers, many at once."""
+    cdef int64_t k, first, total = 0, present = 0
+    cdef uint16_t part, count
+    for first in range(0, n, 256):
+        part = count = 0
+        for k in range(first, min(first + 256, n)):
+            part += calls[k] if calls[k] > 0 else 0
+            count += calls[k] >= 0
+        total, present = total + part, present + count
+    return <double> total / present
+
+
+def mean_calls(const int8_t[:, ::1] calls not None):
+    """That mean for each row."""
+    cdef int64_t c
+    require(calls.shape[1] > 0, "some calls")
+    result = np.empty(calls.shape[0])
+    cdef double[::1] out = result
+    with nogil:
+        for c in range(calls.shape[0]):
+            out[c] = mean_call(calls.shape[1], &calls[c, 0])
+    return result
 
 
 cdef class ClusterScan:
@@ -112,15 +137,18 @@ cdef class ClusterScan:
                     terms[(2 * i + 1) * LANES + lane] = doubling[lane] * row[lane]
             vec.look_up_calls(n, codes, terms, tables, sums + k * n * LANES)
 
-    def sums(self, const int8_t[:, ::1] calls not None, const double[::1] fills not None):
-        """For each row of `calls`, with its fill for negative ones: the sums under the loadings,
-        and those of the squares."""
+    def sums(self, const int8_t[:, ::1] calls not None):
+        """For each row of `calls`, with its mean for negative ones: the sums under the loadings,
+        and those of the squares. Last comes whether any call was other than 0, 1 and 2."""
         cdef int64_t c, k, count, first = 0, n = calls.shape[0], ld = self.ld
-        require(calls.shape[1] == self.n_clusters and fills.shape[0] == n > 0, "calls by cluster")
+        require(calls.shape[1] == self.n_clusters and n > 0, "calls by cluster")
         cdef Arena arena = Arena()
         cdef double* tables = arena.doubles(GROUPS * CODES, LANES)
         cdef double* sums = arena.doubles(n, ld)
         cdef uint8_t* codes = <uint8_t*> arena.allocate(n, CODED // 4)
+        cdef double* fills = arena.doubles(n)
+        cdef uint8_t* is_odd = <uint8_t*> arena.allocate(n, 1)
+        cdef bint has_odd = False
         cdef uint8_t[CODED] own
         cdef int8_t[CODED] last
         cdef const int8_t* source
@@ -137,6 +165,9 @@ cdef class ClusterScan:
                     if count < CODED:
                         source = <const int8_t*> memcpy(last, source, count)
                     if vec.code_calls(source, own):
+                        if not is_odd[c]:
+                            fills[c] = mean_call(self.n_clusters, &calls[c, 0])
+                        has_odd = is_odd[c] = True
                         self.add_odd_calls(first, count, source, fills[c], &out[c, 0])
                     for k in range(CODED // STRIP):
                         memcpy(codes + (k * n + c) * GROUPS, &own[k * GROUPS], GROUPS)
@@ -146,4 +177,4 @@ cdef class ClusterScan:
             for c in range(n):
                 for k in range(ld // LANES):
                     add_scaled(LANES, 1, sums + (k * n + c) * LANES, &out[c, k * LANES])
-        return result[:, :self.n_loadings], result[:, self.n_loadings:self.n_loadings + 2]
+        return result[:, :self.n_loadings], result[:, self.n_loadings:self.n_loadings + 2], has_odd

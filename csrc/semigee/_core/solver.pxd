@@ -69,13 +69,14 @@ cdef class Solver:
     cdef void restore(self, const double* source, int64_t count) noexcept nogil
     cdef bint retreat(self) noexcept nogil
     cdef bint finish(self, Status status) noexcept nogil
+    cdef void mix_sizes(self, double rho, double* out) noexcept nogil
     cdef bint solve_by_size(self) noexcept nogil
     cdef double exchangeable_moment(self, double products, double pearson) noexcept nogil
     cdef double propose_decay(self) noexcept nogil
     cdef double propose(self) noexcept nogil
     cdef void apply_bread(self, double* x, bint transposed) noexcept nogil
     cdef void attach_bread(self) noexcept nogil
-    cdef bint restrict(self) noexcept nogil
+    cdef bint restrict(self, bint factored) noexcept nogil
     cdef bint complete_sums(self) noexcept nogil
     cdef void accept(self) noexcept nogil
     cdef Progress measure(self) noexcept nogil

@@ -259,7 +259,7 @@ cdef class Solver:
                              else cholesky(n, self.factor, ld, PIVOT, self.work))):
             return False
         self.apply_bread(self.step, False)
-        return self.restrict() if self.n_restrictions else True
+        return self.restrict(factored) if self.n_restrictions else True
 
     cdef void apply_bread(self, double* x, bint transposed) noexcept nogil:
         """Multiplies by the inverse of the information."""
@@ -279,18 +279,18 @@ cdef class Solver:
             self.apply_bread(bread + i * self.ld, False)
         self.point.has_bread = self.point.knows_information = True
 
-    cdef bint restrict(self) noexcept nogil:
+    cdef bint restrict(self, bint factored) noexcept nogil:
         """step -= inverse(H) R' inverse(R inverse(H) R') R (beta + step), by Lagrange's method."""
         cdef int64_t i, j, n = self.width, q = self.n_restrictions
         cdef const double* row
-        for i in range(q):
+        for i in range(0 if factored else q):
             row = self.restrictions + i * n
             memcpy(self.directions + i * n, row, n * sizeof(double))
             self.apply_bread(self.directions + i * n, False)
             for j in range(q):
                 self.coupling[j * q + i] = dot(n, self.restrictions + j * n,
                                                self.directions + i * n)
-        if not eliminate(q, self.coupling, q, 0, self.work):
+        if not (factored or eliminate(q, self.coupling, q, 0, self.work)):
             return False
         for i in range(q):
             row = self.restrictions + i * n
@@ -304,14 +304,27 @@ cdef class Solver:
         return exchangeable_moment(products / scale_of(self, pearson), self.sums.pairs,
                                    self.df_lost, self.max_size, &self.at_boundary)
 
+    cdef void mix_sizes(self, double rho, double* out) noexcept nogil:
+        """From a pass by size: the cross-products of a pass at this correlation."""
+        cdef int64_t k, ld = self.ld, size = (self.width + 1) * ld
+        cdef const double* counts = matrix_of(self.sums, ld, 2 + self.model.n_sizes)
+        cdef double share
+        memset(out, 0, size * sizeof(double))
+        vec.add_multiple(size, 1 / (1 - rho), matrix_of(self.sums, ld, 0), out)
+        for k in range(self.model.n_sizes):
+            if counts[k] and rho:
+                share = -rho / (1 - rho) / (1 + (self.model.sizes[k] - 1) * rho)
+                vec.add_multiple(size, share, matrix_of(self.sums, ld, 2 + k), out)
+
     cdef bint solve_by_size(self) noexcept nogil:
         """Solves the linear exchangeable model on its sufficient sums; a last pass confirms it."""
         cdef int64_t k, n = self.width, ld = self.ld
         cdef const double* gram = matrix_of(self.sums, ld, 0)
         cdef const double* counts = matrix_of(self.sums, ld, 2 + self.model.n_sizes)
         cdef double* all_totals = matrix_of(self.sums, ld, 1)
-        cdef double pearson, totals, gap, share, rho = 0
-        cdef Secant search = Secant(0, 0, 0)
+        cdef double pearson, totals, gap, rho = self.point.correlation
+        rho = rho if 0 < rho < HIGHEST else 0
+        cdef Secant search = Secant(rho, 0, 0)
         # This pass has no meat, so there is room in its place.
         memset(all_totals, 0, ld * ld * sizeof(double))
         for k in range(self.model.n_sizes):
@@ -319,12 +332,7 @@ cdef class Solver:
                 vec.add_multiple(ld * ld, 1, matrix_of(self.sums, ld, 2 + k), all_totals)
         for turn in range(self.max_iter):
             self.point.correlation = rho
-            memset(self.known, 0, n * ld * sizeof(double))
-            vec.add_multiple(n * ld, 1 / (1 - rho), gram, self.known)
-            for k in range(self.model.n_sizes):
-                if counts[k] and rho:
-                    share = -rho / (1 - rho) / (1 + (self.model.sizes[k] - 1) * rho)
-                    vec.add_multiple(n * ld, share, matrix_of(self.sums, ld, 2 + k), self.known)
+            self.mix_sizes(rho, self.known)
             if not self.solve(self.known, False):
                 self.status = SINGULAR
                 return True

@@ -113,6 +113,12 @@ cdef double variance_factor(double ratio, double sd) noexcept nogil:
     return 1 + excess - UNEVEN * UNEVEN * sd * sd / excess
 
 
+cdef bint is_even(double variance, double slack, double pooled, double least_sd) noexcept nogil:
+    """Whether that factor is 1 for every sandwich whose root is within `slack` of this one's."""
+    cdef double high = sqrt(variance) + slack, low = max(sqrt(variance) - slack, 0.0)
+    return max(high * high / pooled - 1, 1 - low * low / pooled) <= UNEVEN * least_sd
+
+
 cdef void read_packs(int64_t n, int64_t count, const Value* values, const double* fills,
                      const double* lengths, double* out) noexcept nogil:
     """`count` rows of n values, each in a lane and times the lengths. Other lanes repeat one."""
@@ -162,16 +168,19 @@ cdef class Saddlepoints:
         self.tables = arena.vector(tables.ravel(), 6 * self.table_size, "tables")
         self.kurtosis = arena.vector(kurtosis, 2, "kurtosis")
 
-    cdef void finish(self, const Sums* s, const double* weights, const double* rows,
-                     double* out) noexcept nogil:
-        """For one pack, given by cluster and, unless `rows` is NULL, by row."""
+    cdef void finish(self, Sums* s, const double* weights, const double* rows,
+                     const double* hidden, double* out) noexcept nogil:
+        """For one pack, given by cluster and, unless `rows` is NULL, by row. The sums may lack
+        some `hidden` squares of each column."""
         cdef int64_t c
-        cdef double score, variance, estimate, factor
+        cdef double score, variance, estimate, factor, sd
         cdef bint by_row
         cdef Bin[2][LANES * BINS] bins
         cdef bint[2] has_bins = [False, False]
         cdef const double* table
         for c in range(LANES):
+            s.length[c] += hidden[c]
+            s.pooled[c] += self.within * hidden[c]
             by_row, estimate = s.between[c] < BY_CLUSTER * s.pooled[c], s.score[c] / s.length[c]
             if not s.length[c] > 0 or (by_row and rows == NULL):
                 out[c] = -1 if s.length[c] > 0 else NAN
@@ -180,10 +189,11 @@ cdef class Saddlepoints:
             variance = s.scores_squared[c] - estimate * (
                 2 * s.crossed[c] - estimate * s.lengths_squared[c]
             )
-            factor = variance_factor(
-                variance / s.pooled[c],
-                sqrt(s.fourth[c] * max(self.kurtosis[by_row] - 1, 2.0)) / s.pooled[c],
-            )
+            sd = sqrt(s.fourth[c] * max(self.kurtosis[by_row] - 1, 2.0)) / s.pooled[c]
+            if hidden[c] and not is_even(variance, fabs(estimate) * hidden[c], s.pooled[c], sd):
+                out[c] = -1
+                continue
+            factor = variance_factor(variance / s.pooled[c], sd)
             if not has_bins[by_row]:
                 gather(self.n_rows if by_row else self.n_clusters, rows if by_row else weights,
                        bins[by_row])
@@ -199,19 +209,21 @@ cdef class Saddlepoints:
         cdef const double* rows = arena.matrix(added, self.n_rows, LANES, "added")
         cdef double* weights = arena.doubles(self.n_clusters, LANES)
         cdef Sums* sums = <Sums*> arena.allocate(1, sizeof(Sums))
+        cdef const double* none_hidden = arena.doubles(LANES)
         result = np.empty(LANES)
         cdef double[::1] out = result
         with nogil:
             vec.tail_sums(self.n_clusters, self.starts, rows, LANES, NULL, self.residuals,
                           self.direction, self.cluster_sd, self.within, weights, <double*> sums)
-            self.finish(sums, weights, rows, &out[0])
+            self.finish(sums, weights, rows, none_hidden, &out[0])
         return result
 
     def of_clusters(self, const Value[:, ::1] values not None, fills not None, lengths not None,
-                    const double[:, ::1] columns not None, slopes not None):
+                    const double[:, ::1] columns not None, slopes not None, hidden not None):
         """Each row of `values` has a value for each cluster, whose whitened ones have `lengths`.
         Negative calls of one byte count as that row's fill. The whitened `columns`, which are
-        followed by three spare rows, are taken out by that row's `slopes`.
+        followed by three spare rows, are taken out by that row's `slopes`. `hidden` has the squares
+        of each result that lie in directions for which these rows have no place.
         """
         cdef Arena arena = Arena()
         cdef int64_t a, b, c, k, first, last, count, n = self.n_clusters
@@ -220,6 +232,8 @@ cdef class Saddlepoints:
         cdef const double* fill = arena.vector(fills, total, "fills")
         cdef const double* length = arena.vector(lengths, n, "lengths")
         cdef const double* given = arena.matrix(slopes, total, width, "slopes")
+        cdef double* unseen = arena.doubles(total + LANES)
+        memcpy(unseen, arena.vector(hidden, total, "hidden"), total * sizeof(double))
         cdef double* loadings = arena.doubles(width, most)
         cdef double* tile = arena.doubles(padded(max(TILE, self.max_size)), most)
         cdef double[:, :, ::1] weights = np.empty((PACKS, n, LANES))
@@ -251,7 +265,8 @@ cdef class Saddlepoints:
                                       self.cluster_sd + first, self.within, &weights[k, first, 0],
                                       <double*> &sums[k])
                 for k in range((count + LANES - 1) // LANES):
-                    self.finish(&sums[k], &weights[k, 0, 0], NULL, pvalues)
+                    self.finish(&sums[k], &weights[k, 0, 0], NULL, unseen + b * most + k * LANES,
+                                pvalues)
                     memcpy(&out[b * most + k * LANES], pvalues,
                            min(LANES, count - k * LANES) * sizeof(double))
         return result

@@ -15,5 +15,11 @@ class Saddlepoints:
     ) -> None: ...
     def of_rows(self, added: Floats) -> Floats: ...
     def of_clusters(
-        self, values: Array, fills: Floats, lengths: Floats, columns: Floats, slopes: Floats
+        self,
+        values: Array,
+        fills: Floats,
+        lengths: Floats,
+        columns: Floats,
+        slopes: Floats,
+        hidden: Floats,
     ) -> Floats: ...

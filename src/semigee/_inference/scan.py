@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,14 +14,14 @@ from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progre
 from semigee._base.types import Array, Floats, Indices, indices
 from semigee._core.lanes import N_LANES
 from semigee._core.layout import cluster_sums
-from semigee._core.scan import ClusterScan, added_sums
+from semigee._core.scan import ClusterScan, added_sums, mean_calls
 from semigee._core.tails import NEEDS_ROWS, Saddlepoints
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.table import as_matrix, is_dask
 from semigee._data.reading.roles import array_role
 from semigee._engine.estimating import Solution
 from semigee._inference.fitted import FittedModel
-from semigee._inference.tails import saddlepoints_of
+from semigee._inference.tails import Residuals, residuals_of
 from semigee._inference.variance.types import VarianceType
 from semigee._terms.effects import written_out
 
@@ -55,8 +54,9 @@ class AddedSums(NamedTuple):
 class ByRow:
     """Candidates that have a value for each row of the fit's input."""
 
-    def __init__(self, solution: Solution, n_given: int) -> None:
+    def __init__(self, solution: Solution, n_given: int, residuals: Residuals | None) -> None:
         self.solution = solution
+        self.tails = residuals and Saddlepoints(*residuals)
         self.rows = solution.data.rows("scan")
         self.problem = solution.equations.problem(self.rows)
         self.point = self.problem.point(solution.coefficients)
@@ -90,14 +90,15 @@ class ByRow:
         matrices, totals = added_sums(self.problem, self.point, added)
         return AddedSums(*matrices, *totals)
 
-    def tail_pvalues(self, tails: Saddlepoints, added: Array, slopes: Floats) -> Floats:
+    def tail_pvalues(self, added: Array, slopes: Floats) -> Floats:
         """`slopes` are those of the candidates' regressions on the fit's own columns."""
+        assert self.tails
         pvalues = np.empty(added.shape[1])
         for lanes in slices(len(pvalues), N_LANES):
             pack = _pack(self._by_row(added[:, lanes]))
             for block, columns in written_out(self.solution.basis, self.rows):
                 pack[block] -= columns @ _pack(slopes[:, lanes])
-            found = tails.of_rows(np.ascontiguousarray(self._whitened(pack)))
+            found = self.tails.of_rows(np.ascontiguousarray(self._whitened(pack)))
             pvalues[lanes] = found[: lanes.stop - lanes.start]
         return pvalues
 
@@ -105,12 +106,26 @@ class ByRow:
         return added
 
 
+class _Form(NamedTuple):
+    """Whitened columns on some rows for each cluster. `hidden` has the cross-products they lack."""
+
+    tails: Saddlepoints
+    columns: Floats
+    hidden: Floats
+
+
+def _with_spare_rows(columns: Floats) -> Floats:
+    return np.vstack([columns, np.zeros((3, columns.shape[1]))])
+
+
 class ByCluster(ByRow):
     """Candidates that have one value for each cluster. Their sums are then matrix products."""
 
-    def __init__(self, solution: Solution, candidates: Any, groups: Any) -> None:
+    def __init__(
+        self, solution: Solution, candidates: Any, groups: Any, residuals: Residuals | None
+    ) -> None:
         n_given = candidates.shape[0]
-        super().__init__(solution, n_given)
+        super().__init__(solution, n_given, residuals)
         layout = self.rows.layout
         self.order = _rows_of_clusters(layout, groups, n_given)
         # Calls of one byte stay so, and share their tables among more candidates.
@@ -128,8 +143,16 @@ class ByCluster(ByRow):
         own = add_up(ones * pearson)
         self.loadings = np.hstack([add_up(columns * ones), self.scores * own, own])
         self.square_loadings = np.hstack([add_up(ones**2), own**2]).T.copy()
-        self.columns = np.vstack([columns, np.zeros((3, columns.shape[1]))])
         self.compiled = ClusterScan(self.loadings, self.square_loadings)
+        # The forms of the rows from which a tail is sought, the cheapest first.
+        self.forms: list[_Form] = []
+        if residuals and len(columns) > 2 * layout.n_clusters:
+            pairs, shown = residuals.in_two_directions(columns)
+            hidden = columns.T @ columns - shown.T @ shown
+            self.forms.append(_Form(Saddlepoints(*pairs), _with_spare_rows(shown), hidden))
+        if self.tails:
+            none = np.zeros((columns.shape[1],) * 2)
+            self.forms.append(_Form(self.tails, _with_spare_rows(columns), none))
 
     def _check(self, n_given: int) -> None:
         """Any number of rows will do, since they are matched by id."""
@@ -159,25 +182,32 @@ class ByCluster(ByRow):
     def sums(self, added: Array) -> AddedSums:
         width = self.solution.basis.width
         if added.dtype == np.int8:
-            fills = _fills(added)
-            if fills.any():
+            by_value, by_square, has_odd = self.compiled.sums(added.T)
+            if has_odd:
                 self.is_doubtful |= bool(np.count_nonzero(added == -1) > added.size / 4)
-            linear, (length, squares) = (each.T for each in self.compiled.sums(added.T, fills))
+            linear, (length, squares) = by_value.T, by_square.T
         else:
             linear = self.loadings.T @ added
             length, squares = self.square_loadings @ np.square(added)
         return AddedSums(linear[:width], linear[width:-1], length, linear[-1], squares)
 
-    def tail_pvalues(self, tails: Saddlepoints, added: Array, slopes: Floats) -> Floats:
-        pvalues = tails.of_clusters(
-            np.ascontiguousarray(added.T),
-            _fills(added),
-            np.sqrt(self.square_loadings[0]),
-            self.columns,
-            np.ascontiguousarray(slopes.T),
-        )
-        left = pvalues == NEEDS_ROWS
-        pvalues[left] = super().tail_pvalues(tails, added[:, left], slopes[:, left])
+    def tail_pvalues(self, added: Array, slopes: Floats) -> Floats:
+        pvalues = np.empty(added.shape[1])
+        left = np.arange(len(pvalues))
+        for tails, columns, hidden in self.forms:
+            pvalues[left] = found = tails.of_clusters(
+                np.ascontiguousarray(added.T),
+                _fills(added),
+                np.sqrt(self.square_loadings[0]),
+                columns,
+                np.ascontiguousarray(slopes.T),
+                np.abs(np.einsum("pk,pk->k", slopes, hidden @ slopes)),
+            )
+            is_left = found == NEEDS_ROWS
+            left, added, slopes = left[is_left], added[:, is_left], slopes[:, is_left]
+            if not len(left):
+                return pvalues
+        pvalues[left] = super().tail_pvalues(added, slopes)
         return pvalues
 
     def _by_row(self, added: Array) -> Array:
@@ -187,11 +217,12 @@ class ByCluster(ByRow):
 
 
 def _fills(calls: Array) -> Floats:
-    """What a missing call of one byte counts as: its candidate's mean, if any is missing."""
-    if calls.dtype != np.int8 or calls.min() >= 0:
-        return np.zeros(calls.shape[1])
-    present = calls >= 0
-    return (calls * present).sum(axis=0, dtype=float) / np.count_nonzero(present, axis=0)
+    """What a missing call of one byte counts as: its candidate's mean."""
+    return (
+        mean_calls(np.ascontiguousarray(calls.T))
+        if calls.dtype == np.int8
+        else np.zeros(calls.shape[1])
+    )
 
 
 def _pack(columns: Array) -> Floats:
@@ -238,6 +269,7 @@ def _slabs(candidates: Any, width: int) -> Iterator[list[Any]]:
         yield [slab[:, part] for part in slices(slab.shape[1], width)]
 
 
+@ONE_BLAS_THREAD
 def scan(
     model: FittedModel, candidates: Any, variance: VarianceType, groups: Any = None
 ) -> Scanned:
@@ -246,9 +278,13 @@ def scan(
     settings = model.settings
     model.require("scan()")
     n_given, n_candidates = candidates.shape
-    null = ByRow(solution, n_given) if groups is None else ByCluster(solution, candidates, groups)
+    residuals = residuals_of(solution) if variance.is_empirical else None
+    null = (
+        ByRow(solution, n_given, residuals)
+        if groups is None
+        else ByCluster(solution, candidates, groups, residuals)
+    )
     bread = model.sandwich.bread
-    tails = saddlepoints_of(solution) if variance.is_empirical else None
     total_score = null.scores.sum(axis=0)
 
     def test(block: Any) -> Floats:
@@ -268,15 +304,14 @@ def scan(
             statistic = score**2 / chosen
             pvalues = scipy.special.erfc(np.sqrt(statistic / 2))
             far = np.flatnonzero(testable & (score**2 > TAIL * np.minimum(robust, working)))
-            if tails and len(far):
-                pvalues[far] = null.tail_pvalues(tails, added[:, far], slopes[:, far])
+            if residuals and len(far):
+                pvalues[far] = null.tail_pvalues(added[:, far], slopes[:, far])
             return np.where(testable, [statistic, pvalues, score / own], np.nan)
 
     count = -(-n_candidates // max(null.width, 1))
-    with ONE_BLAS_THREAD if count > 4 else contextlib.nullcontext():
-        slabs = _slabs(candidates, null.width)
-        done = (each for slab in slabs for each in in_order(test, slab, settings.threads))
-        parts = list(with_progress(done, "scan", count, settings.progress))
+    slabs = _slabs(candidates, null.width)
+    done = (each for slab in slabs for each in in_order(test, slab, settings.threads))
+    parts = list(with_progress(done, "scan", count, settings.progress))
     if isinstance(null, ByCluster) and null.is_doubtful:
         warn(
             "In an int8 matrix a negative value is a missing call, and many here are -1. If the "

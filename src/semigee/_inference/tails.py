@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from semigee._base.types import TINY, Floats, indices
-from semigee._core.tails import Saddlepoints
+from semigee._base.types import TINY, Floats, Indices, indices
+from semigee._core.layout import cluster_sums
 from semigee._engine.estimating import Solution
 
 # The points of a table of the cumulant generating function, and the most values behind it.
 TABLE_POINTS = 256
 TABLE_VALUES = 128
+# A difference below this share of its terms is rounding error.
+ROUNDING_SHARE = 1e-12
 
 
 def cumulant_table(values: Floats) -> Floats:
@@ -36,9 +39,41 @@ def _standardized(values: Floats) -> Floats:
     return (values - values.mean()) / (values.std() or 1.0)
 
 
-def saddlepoints_of(solution: Solution) -> Saddlepoints:
+class Residuals(NamedTuple):
+    """The arguments of `Saddlepoints`."""
+
+    starts: Indices
+    direction: Floats
+    residuals: Floats
+    cluster_sd: Floats
+    within: float
+    tables: Floats
+    kurtosis: Floats
+
+    def in_two_directions(self, columns: Floats) -> tuple[Residuals, Floats]:
+        """Each cluster as two rows: along its ones, and along the rest of its residuals. A score
+        has no part in any other direction. The whitened `columns` are given back alike."""
+        sizes = np.diff(self.starts)
+        along = np.add.reduceat(self.direction * self.residuals, self.starts[:-1])
+        rest = self.residuals - self.direction * np.repeat(along, sizes)
+        length = np.sqrt(np.add.reduceat(rest**2, self.starts[:-1]))
+        # What is left of a single row is rounding error, and has no direction.
+        length[length < ROUNDING_SHARE * np.abs(along)] = 0
+        rest /= np.repeat(np.where(length > 0, length, np.inf), sizes)
+        sums = [
+            cluster_sums(self.starts, columns * each[:, None]) for each in (self.direction, rest)
+        ]
+        pairs = self._replace(
+            starts=2 * np.arange(len(self.starts), dtype=np.int64),
+            direction=np.tile([1.0, 0.0], len(sizes)),
+            residuals=np.column_stack([along, length]).ravel(),
+        )
+        return pairs, np.hstack(sums).reshape(-1, columns.shape[1])
+
+
+def residuals_of(solution: Solution) -> Residuals:
     """The empirical distribution of a fit's residuals, by cluster and by row."""
-    layout = solution.data.rows().layout
+    layout = solution.data.rows("scan").layout
     at = solution.by_row()
     whitener = solution.equations.covariance.whitener(layout)
     firsts = layout.starts[:-1]
@@ -57,7 +92,7 @@ def saddlepoints_of(solution: Solution) -> Saddlepoints:
     inflation = len(along) / max(len(along) - solution.basis.linear.width, 1)
     free = max(len(residuals) - len(along) - solution.basis.n_effective, 1)
     samples = _standardized(along / np.sqrt(variances)), _standardized(residuals)
-    return Saddlepoints(
+    return Residuals(
         layout.starts,
         direction,
         residuals,

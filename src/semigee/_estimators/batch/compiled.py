@@ -96,9 +96,9 @@ class CompiledBatch:
 
     def held_sums(
         self, basis: Basis, restrictions: Floats, responses: Floats, found: Fitted
-    ) -> Sums:
-        """The stacked sums of restricted fits, each under the covariance that was `found` for
-        it."""
+    ) -> tuple[Sums, Floats]:
+        """The stacked sums of restricted fits, each under the covariance that was `found` for it;
+        and the restrictions times each one's bread."""
         spec = self.spec
         covariance = (
             spec.covariance.from_core(0.5, False) if spec.covariance.is_free else spec.covariance
@@ -112,13 +112,14 @@ class CompiledBatch:
         )
         fits = ManyFits(problem, solvers, restrictions, 0.0, False, spec.family.response_limits)
         held = np.column_stack([found.correlation, found.alternating, found.dispersion])
-        cross, meat = fits.held_sums(
+        cross, meat, loadings = fits.held_sums(
             responses,
             held,
             spec.covariance.is_free,
             spec.family.has_free_dispersion,
         )
-        return Sums(cross[..., :-1], cross[..., -1], 0.0, meat[..., :-1])
+        sums = Sums(cross[..., :-1], cross[..., -1], 0.0, meat[..., :-1])
+        return sums, loadings[:, : len(restrictions), :-1]
 
     def fit(self, responses: Floats) -> Iterator[tuple[Indices, Fitted]]:
         """Those of the columns that it can fit, in groups."""

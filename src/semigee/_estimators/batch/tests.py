@@ -101,11 +101,7 @@ class BatchTests:
             results.append(np.column_stack([z**2, np.ones(count), df, pvalue]))
         n_clusters = found.n_clusters if variance.is_empirical else np.full(count, np.inf)
         for term, basis, rows in self.smooths.values():
-            sums = core.held_sums(basis, rows, responses, found)
-            is_solved = np.isfinite(sums.information).all(axis=(1, 2))
-            loadings = np.full((count, *rows.shape), np.nan)
-            solved = np.linalg.solve(sums.information[is_solved], rows.T[None])
-            loadings[is_solved] = solved.transpose(0, 2, 1)
+            sums, loadings = core.held_sums(basis, rows, responses, found)
             events = np.full(count, np.inf)
             if not variance.is_empirical:
                 sums = sums._replace(meat=found.scale[:, None, None] * sums.information)
