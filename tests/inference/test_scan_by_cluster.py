@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import semigee as sg
-from semigee._inference.scan import ByCluster
+from semigee._inference import scan
+from semigee._inference.scan import ByCluster, ByRow
 from tests.support import calls_of, panel
 
 
@@ -42,6 +43,20 @@ def test_it_is_the_scan_of_the_repeated_rows(data, formula, options, se):
             atol=1e-9,
         )
         assert_allclose(found.pvalues, expected.pvalues, rtol=1e-6)
+
+
+def test_tails_from_one_row_a_cluster_are_those_of_all_the_rows():
+    data, rng = panel(2000), np.random.default_rng(3)
+    G = rng.binomial(2, 0.3, (2000, 300)).astype(np.int8)
+    # Some follow a covariate, and some the spread of the residuals, which the sandwich must see.
+    G[:, :40] += (data.groupby("id").x.mean().to_numpy() > 0)[:, None]
+    data = data.assign(y=data.y + 3 * G[data.id, 50:60].all(axis=1) * rng.normal(size=len(data)))
+    spread = rng.normal(size=2000)[data.id] * G[data.id, 60] ** 2
+    fit = sg.gee("y ~ x + t", data.assign(y=data.y + spread + 0.1 * G[data.id, 60]), groups="id")
+    with calls_of(ByRow, "tail_pvalues") as by_row, calls_of(scan, "_with_spare_rows") as forms:
+        found = fit.scan(G, groups=np.arange(2000))
+    assert len(forms) == 2 and not any(call[1].size for call in by_row)
+    assert_allclose(found.pvalues, fit.scan(G[data.id]).pvalues, rtol=1e-8)
 
 
 def test_a_missing_call_gets_the_mean(data):

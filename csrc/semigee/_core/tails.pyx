@@ -49,6 +49,13 @@ cdef struct Sums:
     double[LANES] scores_squared, crossed, lengths_squared
 
 
+cdef struct Within:
+    # What a column has within the clusters, where each of those is given as one row: its squares,
+    # its part of the score, and the root of the sum of the squares of the clusters' parts of that.
+    double squares, score, spread
+    double sandwich  # the sum of the squares of the clusters' whole scores
+
+
 cdef void gather(int64_t n, const double* a, Bin* bins_out) noexcept nogil:
     """Bins the weights in each lane of these packs, and scales them to a sum of squares of 1."""
     cdef int64_t b, c
@@ -113,10 +120,16 @@ cdef double variance_factor(double ratio, double sd) noexcept nogil:
     return 1 + excess - UNEVEN * UNEVEN * sd * sd / excess
 
 
-cdef bint is_even(double variance, double slack, double pooled, double least_sd) noexcept nogil:
-    """Whether that factor is 1 for every sandwich whose root is within `slack` of this one's."""
-    cdef double high = sqrt(variance) + slack, low = max(sqrt(variance) - slack, 0.0)
-    return max(high * high / pooled - 1, 1 - low * low / pooled) <= UNEVEN * least_sd
+cdef double add_within(Sums* s, int64_t c, const Within* own, double variance) noexcept nogil:
+    """Completes one lane's sums. Those that cannot be completed leave the sandwich uncertain, by at
+    most the number returned (Cauchy and Schwarz)."""
+    s.length[c] += own.squares
+    s.score[c] += own.score
+    s.pooled[c] += variance * own.squares
+    s.scores_squared[c] = own.sandwich
+    cdef double estimate = fabs(s.score[c] / s.length[c]), lengths = sqrt(s.lengths_squared[c])
+    return estimate * (2 * (own.spread * lengths + sqrt(own.sandwich) * own.squares)
+                       + estimate * own.squares * (2 * lengths + own.squares))
 
 
 cdef void read_packs(int64_t n, int64_t count, const Value* values, const double* fills,
@@ -169,18 +182,17 @@ cdef class Saddlepoints:
         self.kurtosis = arena.vector(kurtosis, 2, "kurtosis")
 
     cdef void finish(self, Sums* s, const double* weights, const double* rows,
-                     const double* hidden, double* out) noexcept nogil:
-        """For one pack, given by cluster and, unless `rows` is NULL, by row. The sums may lack
-        some `hidden` squares of each column."""
+                     const Within* within, double* out) noexcept nogil:
+        """For one pack, given by cluster and, unless `rows` is NULL, by row. Unless `within`
+        is NULL, each cluster was given as one row."""
         cdef int64_t c
-        cdef double score, variance, estimate, factor, sd
+        cdef double score, variance, estimate, factor, sd, doubt
         cdef bint by_row
         cdef Bin[2][LANES * BINS] bins
         cdef bint[2] has_bins = [False, False]
         cdef const double* table
         for c in range(LANES):
-            s.length[c] += hidden[c]
-            s.pooled[c] += self.within * hidden[c]
+            doubt = add_within(s, c, within + c, self.within) if within != NULL else 0
             by_row, estimate = s.between[c] < BY_CLUSTER * s.pooled[c], s.score[c] / s.length[c]
             if not s.length[c] > 0 or (by_row and rows == NULL):
                 out[c] = -1 if s.length[c] > 0 else NAN
@@ -190,7 +202,9 @@ cdef class Saddlepoints:
                 2 * s.crossed[c] - estimate * s.lengths_squared[c]
             )
             sd = sqrt(s.fourth[c] * max(self.kurtosis[by_row] - 1, 2.0)) / s.pooled[c]
-            if hidden[c] and not is_even(variance, fabs(estimate) * hidden[c], s.pooled[c], sd):
+            if within != NULL and not (
+                fabs(variance - s.pooled[c]) + doubt <= UNEVEN * sd * s.pooled[c]
+            ):
                 out[c] = -1
                 continue
             factor = variance_factor(variance / s.pooled[c], sd)
@@ -209,21 +223,20 @@ cdef class Saddlepoints:
         cdef const double* rows = arena.matrix(added, self.n_rows, LANES, "added")
         cdef double* weights = arena.doubles(self.n_clusters, LANES)
         cdef Sums* sums = <Sums*> arena.allocate(1, sizeof(Sums))
-        cdef const double* none_hidden = arena.doubles(LANES)
         result = np.empty(LANES)
         cdef double[::1] out = result
         with nogil:
             vec.tail_sums(self.n_clusters, self.starts, rows, LANES, NULL, self.residuals,
                           self.direction, self.cluster_sd, self.within, weights, <double*> sums)
-            self.finish(sums, weights, rows, none_hidden, &out[0])
+            self.finish(sums, weights, rows, NULL, &out[0])
         return result
 
     def of_clusters(self, const Value[:, ::1] values not None, fills not None, lengths not None,
-                    const double[:, ::1] columns not None, slopes not None, hidden not None):
+                    const double[:, ::1] columns not None, slopes not None, within):
         """Each row of `values` has a value for each cluster, whose whitened ones have `lengths`.
         Negative calls of one byte count as that row's fill. The whitened `columns`, which are
-        followed by three spare rows, are taken out by that row's `slopes`. `hidden` has the squares
-        of each result that lie in directions for which these rows have no place.
+        followed by three spare rows, are taken out by that row's `slopes`. If each cluster is
+        given as one row, `within` has the fields of that struct for each row of `values`.
         """
         cdef Arena arena = Arena()
         cdef int64_t a, b, c, k, first, last, count, n = self.n_clusters
@@ -232,8 +245,10 @@ cdef class Saddlepoints:
         cdef const double* fill = arena.vector(fills, total, "fills")
         cdef const double* length = arena.vector(lengths, n, "lengths")
         cdef const double* given = arena.matrix(slopes, total, width, "slopes")
-        cdef double* unseen = arena.doubles(total + LANES)
-        memcpy(unseen, arena.vector(hidden, total, "hidden"), total * sizeof(double))
+        cdef Within* rest = <Within*> arena.allocate(total + LANES, sizeof(Within))
+        cdef bint has_rest = within is not None
+        if has_rest:
+            memcpy(rest, arena.matrix(within, total, 4, "within"), total * sizeof(Within))
         cdef double* loadings = arena.doubles(width, most)
         cdef double* tile = arena.doubles(padded(max(TILE, self.max_size)), most)
         cdef double[:, :, ::1] weights = np.empty((PACKS, n, LANES))
@@ -265,8 +280,8 @@ cdef class Saddlepoints:
                                       self.cluster_sd + first, self.within, &weights[k, first, 0],
                                       <double*> &sums[k])
                 for k in range((count + LANES - 1) // LANES):
-                    self.finish(&sums[k], &weights[k, 0, 0], NULL, unseen + b * most + k * LANES,
-                                pvalues)
+                    self.finish(&sums[k], &weights[k, 0, 0], NULL,
+                                rest + b * most + k * LANES if has_rest else NULL, pvalues)
                     memcpy(&out[b * most + k * LANES], pvalues,
                            min(LANES, count - k * LANES) * sizeof(double))
         return result

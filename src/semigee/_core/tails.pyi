@@ -21,5 +21,5 @@ class Saddlepoints:
         lengths: Floats,
         columns: Floats,
         slopes: Floats,
-        hidden: Floats,
+        within: Floats | None,
     ) -> Floats: ...

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy
 
 from semigee._base.errors import DataError, DataWarning, warn
 from semigee._base.threads import ONE_BLAS_THREAD, in_order, slices, with_progress
-from semigee._base.types import Array, Floats, Indices, indices
+from semigee._base.types import TINY, Array, Floats, Indices, indices
 from semigee._core.lanes import N_LANES
 from semigee._core.layout import cluster_sums
 from semigee._core.scan import ClusterScan, added_sums, mean_calls
@@ -61,7 +61,8 @@ class ByRow:
         self.problem = solution.equations.problem(self.rows)
         self.point = self.problem.point(solution.coefficients)
         self.scores = self.problem.cluster_scores(solution.coefficients)
-        self.slope = solution.by_row().slope
+        at = solution.by_row()
+        self.slope, self.pearson = at.slope, at.pearson
         self.whitener = solution.equations.covariance.whitener(self.rows.layout)
         self.width = min(SCAN_COLUMNS, SCAN_CELLS // len(self.rows))
         self._check(n_given)
@@ -90,8 +91,9 @@ class ByRow:
         matrices, totals = added_sums(self.problem, self.point, added)
         return AddedSums(*matrices, *totals)
 
-    def tail_pvalues(self, added: Array, slopes: Floats) -> Floats:
-        """`slopes` are those of the candidates' regressions on the fit's own columns."""
+    def tail_pvalues(self, added: Array, slopes: Floats, sandwich: Floats) -> Floats:
+        """`slopes` are those of the candidates' regressions on the fit's own columns, and
+        `sandwich` has the robust variances of their scores."""
         assert self.tails
         pvalues = np.empty(added.shape[1])
         for lanes in slices(len(pvalues), N_LANES):
@@ -106,12 +108,9 @@ class ByRow:
         return added
 
 
-class _Form(NamedTuple):
-    """Whitened columns on some rows for each cluster. `hidden` has the cross-products they lack."""
-
-    tails: Saddlepoints
-    columns: Floats
-    hidden: Floats
+def _forms(matrix: Floats, columns: Floats) -> Floats:
+    """The quadratic form of each column."""
+    return np.asarray(np.einsum("pk,pk->k", columns, matrix @ columns))
 
 
 def _with_spare_rows(columns: Floats) -> Floats:
@@ -137,22 +136,23 @@ class ByCluster(ByRow):
         # Whether it has seen whole numbers that are negative so often that they seem to be values.
         self.is_doubtful = False
         ones = self._whitened(np.ones((len(self.rows), 1)))
-        pearson = self.whitener.apply(solution.by_row().pearson[:, None].copy())
-        columns = self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows)).copy())
+        pearson = self.whitener.apply(self.pearson[:, None].copy())
+        columns = self._whitened(solution.basis.columns(self.rows).dense(0, len(self.rows)))
         add_up = partial(cluster_sums, layout.starts)
         own = add_up(ones * pearson)
-        self.loadings = np.hstack([add_up(columns * ones), self.scores * own, own])
+        totals = add_up(columns * ones)
+        self.loadings = np.hstack([totals, self.scores * own, own])
         self.square_loadings = np.hstack([add_up(ones**2), own**2]).T.copy()
         self.compiled = ClusterScan(self.loadings, self.square_loadings)
-        # The forms of the rows from which a tail is sought, the cheapest first.
-        self.forms: list[_Form] = []
-        if residuals and len(columns) > 2 * layout.n_clusters:
-            pairs, shown = residuals.in_two_directions(columns)
-            hidden = columns.T @ columns - shown.T @ shown
-            self.forms.append(_Form(Saddlepoints(*pairs), _with_spare_rows(shown), hidden))
-        if self.tails:
-            none = np.zeros((columns.shape[1],) * 2)
-            self.forms.append(_Form(self.tails, _with_spare_rows(columns), none))
+        self.columns = columns
+        self.lengths = np.sqrt(self.square_loadings[0])
+        if residuals:
+            # Each cluster as one row, and the sums of what lies within the clusters.
+            single = residuals.by_cluster()
+            along = totals / np.maximum(self.lengths, TINY)[:, None]
+            rest = self.scores - along * single.residuals[:, None]
+            self.quick_tails, self.along = Saddlepoints(*single), _with_spare_rows(along)
+            self.within = columns.T @ columns - along.T @ along, rest.sum(axis=0), rest.T @ rest
 
     def _check(self, n_given: int) -> None:
         """Any number of rows will do, since they are matched by id."""
@@ -191,24 +191,27 @@ class ByCluster(ByRow):
             length, squares = self.square_loadings @ np.square(added)
         return AddedSums(linear[:width], linear[width:-1], length, linear[-1], squares)
 
-    def tail_pvalues(self, added: Array, slopes: Floats) -> Floats:
-        pvalues = np.empty(added.shape[1])
-        left = np.arange(len(pvalues))
-        for tails, columns, hidden in self.forms:
-            pvalues[left] = found = tails.of_clusters(
-                np.ascontiguousarray(added.T),
-                _fills(added),
-                np.sqrt(self.square_loadings[0]),
-                columns,
-                np.ascontiguousarray(slopes.T),
-                np.abs(np.einsum("pk,pk->k", slopes, hidden @ slopes)),
-            )
-            is_left = found == NEEDS_ROWS
-            left, added, slopes = left[is_left], added[:, is_left], slopes[:, is_left]
-            if not len(left):
-                return pvalues
-        pvalues[left] = super().tail_pvalues(added, slopes)
+    def tail_pvalues(self, added: Array, slopes: Floats, sandwich: Floats) -> Floats:
+        """From one row for each cluster, where the other rows cannot change the answer."""
+
+        def found(tails: Any, columns: Floats, which: Any, within: Floats | None) -> Floats:
+            values = np.ascontiguousarray(added.T[which])
+            own = np.ascontiguousarray(slopes.T[which])
+            return tails.of_clusters(values, _fills(values.T), self.lengths, columns, own, within)
+
+        gram, score, meat = self.within
+        squares, spread = (np.abs(_forms(each, slopes)) for each in (gram, meat))
+        within = np.column_stack([squares, -score @ slopes, np.sqrt(spread), sandwich])
+        pvalues = found(self.quick_tails, self.along, slice(None), within)
+        if (left := pvalues == NEEDS_ROWS).any():
+            pvalues[left] = found(self.tails, self._spared_columns, left, None)
+        left = pvalues == NEEDS_ROWS
+        pvalues[left] = super().tail_pvalues(added[:, left], slopes[:, left], sandwich[left])
         return pvalues
+
+    @cached_property
+    def _spared_columns(self) -> Floats:
+        return _with_spare_rows(self.columns)
 
     def _by_row(self, added: Array) -> Array:
         if added.dtype == np.int8:
@@ -305,7 +308,7 @@ def scan(
             pvalues = scipy.special.erfc(np.sqrt(statistic / 2))
             far = np.flatnonzero(testable & (score**2 > TAIL * np.minimum(robust, working)))
             if residuals and len(far):
-                pvalues[far] = null.tail_pvalues(added[:, far], slopes[:, far])
+                pvalues[far] = null.tail_pvalues(added[:, far], slopes[:, far], robust[far])
             return np.where(testable, [statistic, pvalues, score / own], np.nan)
 
     count = -(-n_candidates // max(null.width, 1))

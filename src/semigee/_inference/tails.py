@@ -15,8 +15,6 @@ from semigee._engine.estimating import Solution
 # The points of a table of the cumulant generating function, and the most values behind it.
 TABLE_POINTS = 256
 TABLE_VALUES = 128
-# A difference below this share of its terms is rounding error.
-ROUNDING_SHARE = 1e-12
 
 
 def cumulant_table(values: Floats) -> Floats:
@@ -50,25 +48,11 @@ class Residuals(NamedTuple):
     tables: Floats
     kurtosis: Floats
 
-    def in_two_directions(self, columns: Floats) -> tuple[Residuals, Floats]:
-        """Each cluster as two rows: along its ones, and along the rest of its residuals. A score
-        has no part in any other direction. The whitened `columns` are given back alike."""
-        sizes = np.diff(self.starts)
-        along = np.add.reduceat(self.direction * self.residuals, self.starts[:-1])
-        rest = self.residuals - self.direction * np.repeat(along, sizes)
-        length = np.sqrt(np.add.reduceat(rest**2, self.starts[:-1]))
-        # What is left of a single row is rounding error, and has no direction.
-        length[length < ROUNDING_SHARE * np.abs(along)] = 0
-        rest /= np.repeat(np.where(length > 0, length, np.inf), sizes)
-        sums = [
-            cluster_sums(self.starts, columns * each[:, None]) for each in (self.direction, rest)
-        ]
-        pairs = self._replace(
-            starts=2 * np.arange(len(self.starts), dtype=np.int64),
-            direction=np.tile([1.0, 0.0], len(sizes)),
-            residuals=np.column_stack([along, length]).ravel(),
-        )
-        return pairs, np.hstack(sums).reshape(-1, columns.shape[1])
+    def by_cluster(self) -> Residuals:
+        """Each cluster as one row, along its ones."""
+        along = cluster_sums(self.starts, self.direction * self.residuals)
+        starts = np.arange(len(self.starts), dtype=np.int64)
+        return self._replace(starts=starts, direction=np.ones(len(along)), residuals=along)
 
 
 def residuals_of(solution: Solution) -> Residuals:
