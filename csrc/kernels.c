@@ -62,5 +62,6 @@ const sg_kernels SG_TABLE = {
     .nominal_products = nominal_products,
     .cholesky = cholesky,
     .lower_times = lower_times,
+    .lower_gram_times = lower_gram_times,
     .whiten_fours = whiten_fours,
 };

@@ -209,6 +209,8 @@ typedef struct {
     int (*cholesky)(int64_t n, double *a, int64_t ld, const double *least);
     /* a = L a, for a lower triangle that is packed by rows. */
     void (*lower_times)(int64_t n, const double *packed, double *a, int64_t ld);
+    /* out = L'L x. Both vectors have four spare places, which in x are finite. */
+    void (*lower_gram_times)(int64_t n, const double *packed, const double *x, double *out);
     /* Overwrites four covariances, entry by entry side by side in the rows of `sg_stepped_row`,
      * with their inverse Cholesky factors. `least` is as in `factor_packs`. `work` holds a row. */
     void (*whiten_fours)(int64_t n, double *a, double *work, double *least);

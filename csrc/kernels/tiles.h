@@ -122,11 +122,14 @@ INLINE void dot_rows(int count, const double *a, int64_t ld, const double *v, do
     for (int i = 0; i < count; i++) sum[i] = mul(load(a + i * ld), load(v));
     for (int64_t c = 4; c < ld; c += 4)
         for (int i = 0; i < count; i++) sum[i] = madd(load(a + i * ld + c), load(v + c), sum[i]);
-    for (int i = 0; i < count; i++) out[i] = total(sum[i]);
+    if (count == 4) store(out, four_totals(sum));
+    else out[0] = total(sum[0]);
 }
 
 static void dots(int64_t n, const double *a, int64_t ld, const double *v, double *out) {
     int64_t j = 0;
+    for (; ld == 4 && j + 4 <= n; j += 4) dot_rows(4, a + j * 4, 4, v, out + j);
+    for (; ld == 8 && j + 4 <= n; j += 4) dot_rows(4, a + j * 8, 8, v, out + j);
     for (; j + 4 <= n; j += 4) dot_rows(4, a + j * ld, ld, v, out + j);
     for (; j < n; j++) dot_rows(1, a + j * ld, ld, v, out + j);
 }

@@ -61,6 +61,27 @@ static void lower_times(int64_t n, const double *packed, double *a, int64_t ld) 
         WITH_FOURS((ld - c) / 4, lower_block, n, packed, a + c, ld)
 }
 
+static void lower_gram_times(int64_t n, const double *packed, const double *x,
+                             double *restrict out) {
+    static const double masks[7] = {1, 1, 1, 0, 0, 0, 0};
+    const double *end = packed + n * (n + 1) / 2;
+    for (int64_t k = 0; k <= n; k += 4) store(out + k, splat(0));
+    for (int64_t size = 1; size <= n; packed += size++) {
+        const int64_t whole = size / 4 * 4;
+        /* A row's last entries are read with what follows them, unless that is the end. */
+        double spare[4] = {0};
+        const double *rest = packed + whole;
+        for (int64_t k = 0; rest + 4 > end && k < size - whole; k++) spare[k] = rest[k];
+        v4 last = mul(load(rest + 4 > end ? spare : rest), load(masks + 3 - (size - whole)));
+        v4 sum = mul(last, load(x + whole));
+        for (int64_t k = 0; k < whole; k += 4) sum = madd(load(packed + k), load(x + k), sum);
+        sum = splat(total(sum));
+        for (int64_t k = 0; k < whole; k += 4)
+            store(out + k, madd(sum, load(packed + k), load(out + k)));
+        store(out + whole, madd(sum, last, load(out + whole)));
+    }
+}
+
 /* More than four at once would leave the first-level cache. */
 static void whiten_fours(int64_t n, double *a, double *restrict work, double *restrict least) {
     const v4 zero = splat(0);

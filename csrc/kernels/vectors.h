@@ -92,6 +92,18 @@ INLINE v4 root(v4 x) { return (v4){sqrt(x.a), sqrt(x.b), sqrt(x.c), sqrt(x.d)}; 
 INLINE double total(v4 x) { return (x.a + x.c) + (x.b + x.d); }
 #endif
 
+/* The total of each of four vectors, with the same bits. */
+INLINE v4 four_totals(const v4 *a) {
+#ifdef SG_USE_AVX2
+    v4 even = plus(_mm256_permute2f128_pd(a[0], a[2], 0x21), _mm256_blend_pd(a[0], a[2], 12));
+    v4 odd = plus(_mm256_permute2f128_pd(a[1], a[3], 0x21), _mm256_blend_pd(a[1], a[3], 12));
+    return plus(_mm256_unpacklo_pd(even, odd), _mm256_unpackhi_pd(even, odd));
+#else
+    const double each[4] = {total(a[0]), total(a[1]), total(a[2]), total(a[3])};
+    return load(each);
+#endif
+}
+
 /* The widest vector, of WIDE doubles. It is used only where no lane reads another, so the width
  * changes no bit, except in `sparse_packs`, which adds in more chains when it is wider. */
 #ifdef SG_USE_AVX512

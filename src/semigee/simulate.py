@@ -15,8 +15,8 @@ from scipy import special, stats
 
 from semigee._base.errors import OptionError
 from semigee._base.options import choice, known_keywords, real, whole
-from semigee._base.types import Floats, Indices, Mask
-from semigee._core.autoregression import lag_powers
+from semigee._base.types import Floats, Indices, Mask, ranks_in
+from semigee._core.autoregression import Pairs, lag_powers
 from semigee._core.cholesky import to_covariance
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.containers import as_column
@@ -76,7 +76,7 @@ def correlated_normal(groups: Any, cov: Structure, *, time: Any = None, seed: Se
     layout, order = group(as_column("groups", groups), clock)
     whitening = whitening_triangles(layout, structure.entries(layout))
     errors = _coloured(layout, whitening, np.random.default_rng(seed))
-    return errors if order is None else errors[np.argsort(order)]
+    return errors if order is None else errors[ranks_in(order)]
 
 
 @known_keywords
@@ -267,7 +267,9 @@ def leng_zhang_pan(
     precisions = np.exp(-(x @ _pair("lam", lam) + np.sin(np.pi * t)))
     layout, _ = group(as_column("id", columns["id"]), t)
     pairs = lag_powers(layout.starts, t, 1)
-    whitening = cholesky_of(layout, pairs, np.array(_pair("gamma", gamma)), precisions).packed
+    whitening = cholesky_of(
+        layout, Pairs(layout.starts, pairs), np.array(_pair("gamma", gamma)), precisions
+    ).packed
     y = mean + _coloured(layout, whitening, rng)
     return pd.DataFrame(columns | {"t": t, "x1": x[:, 0], "x2": x[:, 1], "mean": mean, "y": y})
 

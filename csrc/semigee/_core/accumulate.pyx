@@ -16,7 +16,7 @@ from .problem cimport (
     BY_SIZE, PLANNED, Problem, Weighting, new_tile, offset_in_tile, read_point, size_of,
 )
 from .vector cimport vec
-from .whiten cimport EXCHANGEABLE, Whitening, gap_before, is_odd_gap
+from .whiten cimport EXCHANGEABLE, Whitening, gap_before, has_pulls, is_odd_gap
 
 
 # A fitted mean this near the end of its range is on it. Iterations that gave up get less far.
@@ -217,7 +217,7 @@ cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t 
     cdef double* information = matrix_of(sums_out, ld, 0)
     cdef double* meat = matrix_of(sums_out, ld, 1)
     tile.begin(model, point, first)
-    cdef bint whitens = in_full or not is_plain or tile.model.whitening.kind > EXCHANGEABLE
+    cdef bint whitens = in_full or not is_plain or not has_pulls(&tile.model.whitening)
     if model.matrix.n_coded and is_plain:
         tile.leave_out_codes(&model.matrix)
         begin_coded(tile)

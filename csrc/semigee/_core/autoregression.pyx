@@ -35,6 +35,17 @@ def lag_powers(const int64_t[::1] starts not None, const double[::1] time not No
     return result[:len(result) - 1]
 
 
+cdef inline void sum_four(int64_t n, const double* weights, const double* rows,
+                          double* out) noexcept nogil:
+    """The default cubic's rows are so short that a call for each would cost more than its sums."""
+    cdef int64_t k
+    cdef double a = 0, b = 0, c = 0, d = 0
+    for k in range(n):
+        a, b = a + weights[k] * rows[4 * k], b + weights[k] * rows[4 * k + 1]
+        c, d = c + weights[k] * rows[4 * k + 2], d + weights[k] * rows[4 * k + 3]
+    out[0], out[1], out[2], out[3] = a, b, c, d
+
+
 cdef class Pairs:
     """The covariates of each pair of rows in a cluster, and what the autoregression makes of them.
 
@@ -67,7 +78,9 @@ cdef class Pairs:
         with nogil:
             for i in range(first, last):
                 for j in range(starts[i], starts[i + 1]):
-                    if width == padded(width):
+                    if width == 4:
+                        sum_four(j - starts[i], &residuals[starts[i]], pair, &out[j, 0])
+                    elif width == padded(width):
                         vec.combine(j - starts[i], &residuals[starts[i]], 1, pair, width,
                                     &out[j, 0])
                     else:

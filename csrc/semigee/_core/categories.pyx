@@ -167,26 +167,35 @@ cdef void whiten_alone(const Row* row, double* out) noexcept nogil:
         out += j + 1
 
 
+cdef inline void write_block(int64_t n, const double* cells, int64_t later, int64_t earlier,
+                             const double* scales, double* out) noexcept nogil:
+    cdef int64_t a, b, line = later * n
+    cdef const double* others = scales + earlier * n
+    cdef double scale
+    out += (line * (line + 1) >> 1) + earlier * n
+    for a in range(n):
+        scale = scales[line + a]
+        for b in range(n):
+            out[b] = scale * others[b] * cells[((a + 1) * (n + 1) + 1 + b) * LANES]
+        out += line + a + 1
+
+
 cdef void cross_pairs(Tables* t, bint is_ordinal, const int64_t* later, const int64_t* earlier,
                       const double* scales, double* out) noexcept nogil:
     """Writes the blocks between these pairs of rows into the packed triangle."""
-    cdef int64_t a, b, pair, line, n = t.size - 1, count = fit_cells(t)
-    cdef const double* cells
-    cdef const double* others
-    cdef double* own
-    cdef double scale
+    cdef int64_t pair, n = t.size - 1, count = fit_cells(t)
     if is_ordinal:
         vec.ordinal_products(t.size, t.cells)
     else:
         vec.nominal_products(t.size, t.first, t.second, t.cells)
     for pair in range(count):
-        others = scales + earlier[pair] * n
-        for a in range(n):
-            line = later[pair] * n + a
-            own, scale = out + (line * (line + 1) >> 1) + earlier[pair] * n, scales[line]
-            cells = t.cells + ((a + 1) * t.size + 1) * LANES + pair
-            for b in range(n):
-                own[b] = scale * others[b] * cells[b * LANES]
+        # With a constant size, the loops unroll.
+        if n == 4:
+            write_block(4, t.cells + pair, later[pair], earlier[pair], scales, out)
+        elif n == 3:
+            write_block(3, t.cells + pair, later[pair], earlier[pair], scales, out)
+        else:
+            write_block(n, t.cells + pair, later[pair], earlier[pair], scales, out)
 
 
 cdef void own_block(const Row* row, int64_t first, double* scales_out, double* out) noexcept nogil:

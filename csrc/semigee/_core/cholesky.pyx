@@ -63,29 +63,52 @@ def first_with_same_times(const int64_t[::1] starts not None, const double[::1] 
     return result
 
 
+cdef inline void interleave(int64_t n, const double* a, const double* b, const double* c,
+                            const double* d, double* out) noexcept nogil:
+    cdef int64_t k
+    for k in range(n):
+        out[4 * k], out[4 * k + 1], out[4 * k + 2], out[4 * k + 3] = a[k], b[k], c[k], d[k]
+
+
+cdef inline void separate(int64_t n, const double* fours, double* a, double* b, double* c,
+                          double* d) noexcept nogil:
+    cdef int64_t k
+    for k in range(n):
+        a[k], b[k], c[k], d[k] = fours[4 * k], fours[4 * k + 1], fours[4 * k + 2], fours[4 * k + 3]
+
+
 cdef void whiten_together(int count, const int64_t* sizes, double** triangles, double* fours,
                           double* work, bint* failed_out) noexcept nogil:
     """Up to four triangles, of which the last is the largest. LAPACK's packed routines would wake
     its threads for each tiny one."""
-    cdef int64_t j, k, lane, m = sizes[count - 1]
+    cdef int64_t j, k, lane, at = 0, m = sizes[count - 1]
+    # All four have the first rows, which are moved together.
+    cdef int64_t common = sizes[0] if count == 4 else 0
     cdef double[4] least
     cdef double* row
     cdef double* own
-    memset(fours, 0, 4 * stepped_row(padded(m)) * sizeof(double))
-    for lane in range(4):
-        for j in range(m):
-            row = fours + 4 * stepped_row(j) + lane
-            if lane >= count or j >= sizes[lane]:
-                row[4 * j] = 1
-                continue
-            own = triangles[lane] + j * (j + 1) // 2
-            for k in range(j + 1):
-                row[4 * k] = own[k]
+    for j in range(padded(m)):
+        row, at = fours + 4 * stepped_row(j), j * (j + 1) // 2
+        if j < common:
+            for k in range(4 * (j // 4 * 4), 4 * (j // 4 * 4) + 16):
+                row[k] = 0
+            interleave(j + 1, triangles[0] + at, triangles[1] + at, triangles[2] + at,
+                       triangles[3] + at, row)
+            continue
+        memset(row, 0, 4 * padded(j + 1) * sizeof(double))
+        for lane in range(4 if j < m else 0):
+            row[4 * j + lane] = 1
+            for k in range(j + 1 if lane < count and j < sizes[lane] else 0):
+                row[4 * k + lane] = triangles[lane][at + k]
     vec.whiten_fours(m, fours, work, least)
+    for j in range(common):
+        at = j * (j + 1) // 2
+        separate(j + 1, fours + 4 * stepped_row(j), triangles[0] + at, triangles[1] + at,
+                 triangles[2] + at, triangles[3] + at)
     for lane in range(count):
         for j in range(sizes[lane]):
             row, own = fours + 4 * stepped_row(j) + lane, triangles[lane] + j * (j + 1) // 2
-            for k in range(j + 1):
+            for k in range(0 if j < common else j + 1):
                 own[k] = row[4 * k]
             least[lane] = least[lane] if 0 < own[j] < INFINITY else 0
         failed_out[lane] = not least[lane] > PIVOT

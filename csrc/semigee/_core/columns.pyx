@@ -139,26 +139,31 @@ cdef class Columns:
                 write_rows(&self.matrix, first, last - first, &out[0, 0])
         return result[:, :self.matrix.width]
 
-    def times(self, coefficients not None, int64_t first=0, last=None):
-        """The model matrix times a vector: for all the rows, or for a range of them."""
+    def times(self, coefficients not None):
+        """The model matrix times a vector."""
+        result = np.empty(self.matrix.n_rows)
+        self.write_times(coefficients, result, 0, self.matrix.n_rows)
+        return result
+
+    def write_times(self, coefficients not None, double[::1] out not None, int64_t first,
+                    int64_t stop, bint exponentiates=False):
+        """Fills a range of the rows of that product, or of its exponential."""
         cdef const Matrix* m = &self.matrix
         cdef Arena arena = Arena()
         cdef double* a = arena.doubles(BLOCK + 1, m.ld)
-        cdef int64_t n, row = first, stop = m.n_rows if last is None else last
+        cdef int64_t n, row = first
         cdef const double* given = arena.vector(coefficients, m.width, "coefficients")
         cdef Matrix rest = uncoded(m)
-        require(0 <= first <= stop <= m.n_rows, "a range of rows")
+        require(0 <= first <= stop <= m.n_rows == out.shape[0], "a range of rows")
         gather_uncoded(m, given, a)
-        result = np.empty(stop - first)
-        cdef double[::1] out = result
         with nogil:
             while row < stop:
                 n = min(BLOCK, stop - row)
                 write_rows(&rest, row, n, a + m.ld)
-                vec.dots(n, a + m.ld, rest.ld, a, &out[row - first])
-                add_coded(m, given, row, n, &out[row - first])
+                vec.dots(n, a + m.ld, rest.ld, a, &out[row])
+                add_coded(m, given, row, n, &out[row])
+                vec.exp(n * exponentiates, &out[row])
                 row += n
-        return result
 
 
 def gram(x not None, origin not None):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport NAN, erfc, exp, expm1, log, log1p, pow, sqrt
+from libc.math cimport NAN, erfc, exp, expm1, fabs, log, log1p, pow, sqrt
 
 from .arena cimport Arena
 from .vector cimport vec
@@ -121,7 +121,10 @@ cdef void standardize(const Family* family, int64_t n, const double* y, const do
     """Gives sqrt(w / V) and the Pearson residual, and multiplies `slope` by sqrt(w / V)."""
     cdef int64_t j
     variance_of(family, n, mean, precision_out)
-    if weights != NULL:
+    if weights != NULL and family.variance == CONSTANT:
+        for j in range(n):
+            precision_out[j] = sqrt(weights[j])
+    elif weights != NULL:
         for j in range(n):
             precision_out[j] = sqrt(weights[j] / precision_out[j])
     elif family.variance != CONSTANT:
@@ -136,12 +139,27 @@ cdef void standardize(const Family* family, int64_t n, const double* y, const do
         residual_out[j] = (y[j] - mean[j]) * precision_out[j]
 
 
+cdef void gamma_rows(int64_t n, const double* eta, const double* y, double* mean_out,
+                     double* slope_out, double* precision_out, double* residual_out) noexcept nogil:
+    """Under the log link the slope is the sd, so no root is needed. A mean whose square would
+    overflow is impossible."""
+    cdef int64_t j
+    for j in range(n):
+        mean_out[j], slope_out[j] = eta[j] if fabs(eta[j]) < 350 else NAN, 1
+    vec.exp(n, mean_out)
+    vec.divide(n, slope_out, mean_out, precision_out)
+    for j in range(n):
+        residual_out[j] = (y[j] - mean_out[j]) * precision_out[j]
+
+
 cdef void pearson_rows(const Family* family, int64_t n, const double* eta, const double* y,
                        const double* weights, double* mean_out, double* slope_out,
                        double* precision_out, double* residual_out) noexcept nogil:
-    """`inverse_link` and then `standardize`, fused for the logistic model."""
+    """`inverse_link` and then `standardize`, fused for the logistic and the gamma model."""
     if is_logistic(family):
         vec.logistic(n, eta, y, weights, mean_out, slope_out, precision_out, residual_out)
+    elif family.link == LOG and family.variance == POWER and family.shape == 2 and weights == NULL:
+        gamma_rows(n, eta, y, mean_out, slope_out, precision_out, residual_out)
     else:
         inverse_link(family.link, n, eta, mean_out, slope_out)
         standardize(family, n, y, weights, mean_out, slope_out, precision_out, residual_out)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .arena cimport allow_interrupt, require
 from .columns cimport Columns, add_coded, gather_uncoded, uncoded, write_rows
@@ -10,7 +10,8 @@ from .family cimport is_linear, link_of, pearson_rows, read_family, start_mean
 from .splines cimport write_band
 from .vector cimport padded, vec
 from .whiten cimport (
-    AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, Whitener, hold_correlation, whiten_run, whiten_work,
+    AUTOREGRESSIVE, EXCHANGEABLE, INDEPENDENT, TRIANGULAR, Whitener, hold_correlation, whiten_run,
+    whiten_work,
 )
 
 
@@ -327,8 +328,8 @@ cdef class Tile:
                          self.a + self.model.matrix.width, ld, self.a, ld, self.scores)
 
     cdef const double* pulls(self) noexcept nogil:
-        """The residuals times the inverse of an exchangeable correlation, or of none. The scores
-        follow from them, with no whitening."""
+        """The residuals times the inverse of a correlation that `has_pulls`. The scores follow
+        from them, with no whitening."""
         cdef const Whitening* w = &self.model.whitening
         cdef const double* residual = self.residual
         cdef double* out = self.work
@@ -336,6 +337,14 @@ cdef class Tile:
         cdef double total, share = 0, within = 1 / (1 - w.rho)
         if w.kind == INDEPENDENT:
             return residual
+        if w.kind == TRIANGULAR:
+            # The spare places of a full tile's residuals are the first of the workspace.
+            memset(self.residual + self.n_rows, 0, 4 * sizeof(double))
+            for i in range(self.first, self.last):
+                j = offset_in_tile(self, i)
+                vec.lower_gram_times(size_of(&self.model, i), w.packed + w.offsets[i], residual + j,
+                                     out + 4 + j)
+            return out + 4
         for i in range(self.first, self.last):
             if size_of(&self.model, i) != size:
                 size = size_of(&self.model, i)

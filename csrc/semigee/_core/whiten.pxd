@@ -47,6 +47,11 @@ cdef inline int64_t whiten_work(const Whitening* w, int64_t max_size, int64_t ld
     return 4 * max_size + (max_size + 2 * w.n_periods if w.kind == SUBGROUPS else 2) * ld
 
 
+cdef inline bint has_pulls(const Whitening* w) noexcept nogil:
+    """Whether a tile can multiply its residuals alone by the inverse correlation."""
+    return w.kind <= EXCHANGEABLE or (w.kind == TRIANGULAR and not w.block)
+
+
 cdef inline double gap_before(const Whitening* w, int64_t row) noexcept nogil:
     return 1.0 if w.time == NULL else w.time[row] - w.time[row - 1]
 

@@ -106,13 +106,10 @@ def blas_for(width: int, rows: int = 0) -> contextlib.AbstractContextManager[Non
 
 
 def in_order(
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-    threads: int | None,
-    ahead: int | None = None,
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
 ) -> Iterator[Result]:
-    """Maps on threads, of which the caller's is one. At most `ahead` results wait to be taken, by
-    default a few for each thread, so that memory is bounded."""
+    """Maps on threads, of which the caller's is one. Only a few results for each thread wait to be
+    taken, so that memory is bounded."""
     count = min(thread_count(threads), len(items)) if len(items) > 1 else 1
     if count == 1:
         yield from map(function, items)
@@ -156,7 +153,7 @@ def in_order(
         for item in items:
             pending.append(Future())
             jobs.put((pending[-1], item))
-            if len(pending) > (ahead or 4 * count):
+            if len(pending) > 4 * count:
                 yield next_result()
         while pending:
             yield next_result()
@@ -167,10 +164,45 @@ def in_order(
 def fork_join(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
 ) -> list[Result]:
-    """All the results at once."""
-    if len(items) == 1:
-        return [function(items[0])]
-    return list(in_order(function, items, threads, len(items)))
+    """All the results at once. Each thread, the caller's among them, takes the next item."""
+    count = min(thread_count(threads), len(items)) if len(items) > 1 else 1
+    if count == 1:
+        return list(map(function, items))
+    results: list[Any] = [None] * len(items)
+    errors: dict[int, BaseException] = {}
+    left = deque(range(len(items)))
+
+    def work() -> None:
+        while True:
+            try:
+                place = left.popleft()
+            except IndexError:
+                return
+            try:
+                results[place] = function(items[place])
+            except BaseException as error:
+                left.clear()
+                errors[place] = error
+
+    def assist(busy: threading.Lock) -> None:
+        with busy:
+            work()
+
+    # A helper that starts late finds nothing left, and is not waited for.
+    locks = [threading.Lock() for _ in range(count - 1)]
+    try:
+        for lock in locks:
+            _thread.start_new_thread(assist, (lock,))
+        work()
+    finally:
+        left.clear()
+        for lock in locks:
+            with lock:
+                pass
+    if errors:
+        stops = [each for each in errors.values() if isinstance(each, KeyboardInterrupt)]
+        raise stops[0] if stops else errors[min(errors)]
+    return results
 
 
 def by_block(function: Callable[[slice], Result], rows: int, threads: int | None) -> list[Result]:

@@ -157,7 +157,7 @@ def chunk_bounds(layout: Layout, basis: Basis) -> Indices:
     if count < 2:
         return indices([0, layout.n_clusters])
     cuts = np.arange(count + 1, dtype=np.int64) * layout.n_rows // count
-    return indices(np.unique(layout.starts.searchsorted(cuts)))
+    return indices(list(dict.fromkeys(layout.starts.searchsorted(cuts).tolist())))
 
 
 def sums_by_chunk(
@@ -227,13 +227,18 @@ def evaluate(
     return sums if information is None else sums._replace(information=information)
 
 
-def predictor(rows: Rows, basis: Basis, coefficients: Floats, threads: int | None) -> Floats:
-    """The linear predictor, without any offset."""
+def predictor(
+    rows: Rows, basis: Basis, coefficients: Floats, threads: int | None, exponentiates: bool = False
+) -> Floats:
+    """The linear predictor without any offset, or its exponential."""
     columns, starts = basis.columns(rows), rows.layout.starts
-    parts = rows.layout.by_run(
-        lambda first, last: columns.times(coefficients, starts[first], starts[last]), threads
-    )
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    out = np.empty(len(rows))
+
+    def fill(first: int, last: int) -> None:
+        columns.write_times(coefficients, out, starts[first], starts[last], exponentiates)
+
+    rows.layout.by_run(fill, threads)
+    return out
 
 
 def pearson_rows(

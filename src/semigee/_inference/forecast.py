@@ -8,7 +8,7 @@ import numpy as np
 
 from semigee._base.capabilities import SUBGROUPS
 from semigee._base.errors import DataError
-from semigee._base.types import Array, Floats, Indices
+from semigee._base.types import Array, Floats, Indices, ranks_in
 from semigee._core.whiten import Whitener
 from semigee._data.clustered.dataset import facts_of
 from semigee._data.clustered.rows import Layout, Rows, ranges
@@ -174,7 +174,7 @@ def forecast(
     found[:, kept] = _condition(model, distinct[0].layout, is_new[kept], residuals[kept], entries)
     found[0, repeated] = residuals[twins[repeated]]
 
-    back = np.argsort(order)[n_past:]
+    back = ranks_in(order)[n_past:]
     return (mean + sd * found[0])[back], (sd * np.sqrt(np.maximum(1 - found[1], 0)))[back]
 
 

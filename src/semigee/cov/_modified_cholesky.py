@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from semigee._data.clustered.rows import Layout
 from semigee.cov._dense import Entries
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure
+
+if TYPE_CHECKING:
+    from semigee._core.autoregression import Pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +66,10 @@ class FittedCholesky(Structure, implementation=CholeskyCovariance, by_name=False
 
 
 def cholesky_of(
-    layout: Layout, pairs: Floats, gamma: Floats, precisions: Floats, threads: int | None = 1
+    layout: Layout, pairs: Pairs, gamma: Floats, precisions: Floats, threads: int | None = 1
 ) -> CholeskyCovariance:
     """From each pair's covariates, their coefficients, and the innovations' precisions."""
-    from semigee._core.autoregression import Pairs
-
     edges = layout.triangle_offsets()
-    packed, core = np.empty(edges[-1]), Pairs(layout.starts, pairs)
-    layout.by_run(lambda *run: core.whitening(gamma, precisions, packed, *run), threads)
+    packed = np.empty(edges[-1])
+    layout.by_run(lambda *run: pairs.whitening(gamma, precisions, packed, *run), threads)
     return CholeskyCovariance(packed, edges[:-1])

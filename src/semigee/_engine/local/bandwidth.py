@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from semigee._base.options import Settings, choice, real
-from semigee._base.threads import in_order, thread_count, threads_for, with_progress
+from semigee._base.threads import in_order, threads_for, with_progress
 from semigee._base.types import Floats, Mask, ranks_in
 from semigee._core.folds import FoldedRows
 from semigee._core.lanes import N_LANES
@@ -139,7 +139,7 @@ def _cross_validation(
     if problem.has_plain_lines and n_folds <= N_LANES:
         kernel = problem.window.kernel
         folded = FoldedRows(points, sorted_right, weights, weights * counted, fold, n_folds, kernel)
-        done = in_order(folded.products, candidates.tolist(), threads, 2 * thread_count(threads))
+        done = in_order(folded.products, candidates.tolist(), threads)
         for each in with_progress(done, "bandwidth", len(candidates), settings.progress):
             if each is None:
                 # The thin windows fall back on the last bandwidth, so that is fitted again.

@@ -6,13 +6,15 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semigee._base.errors import CollinearityError, SemigeeError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
-from semigee._base.threads import blas_for, fork_join
+from semigee._base.options import Settings
+from semigee._base.threads import THREADED_ROWS, blas_for, fork_join
 from semigee._base.types import Floats, indices
 from semigee._core.categories import SMALLEST_CHANCE, linearize
 from semigee._core.cholesky import to_whitening
@@ -30,12 +32,14 @@ from semigee.cov._interface import Covariance
 from semigee.cov._serial import INDEPENDENT
 
 MOST_HALVINGS = 30
+# After a step shorter than this, a large fit can take the next with the same information.
+SAME_INFORMATION = 0.01
 
 # Past the first linear predictor a probability is lost in rounding, and past the second it
 # underflows.
 VANISHING, OVERFLOWING = 15, 200
 # One task linearizes the clusters of about this many entries of the working covariance.
-TASK_ENTRIES = 1 << 17
+TASK_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,10 @@ class CategoricalSpec(ModelSpec):
         if start is None and restrictions is None:
             start = self._sample_start(data, basis)
 
+        changes = [1.0]
+        triangles = deque[Floats]()
+        is_large = len(rows) >= THREADED_ROWS
+
         def advance(last: Step[Solution] | None, share: float) -> Step[Solution] | None:
             beta = np.zeros(basis.width) if start is None else start
             for halving in range(MOST_HALVINGS if last else 1):
@@ -81,25 +89,36 @@ class CategoricalSpec(ModelSpec):
             size = max(eta.max(), -eta.min())
             if last and size > OVERFLOWING:
                 return None
+            is_stale = is_large and _is_midway(changes, self.settings)
+            known = last.state.information if last and is_stale else None
+            # No one will read the triangles of the step before the last.
+            spare = triangles.popleft() if len(triangles) > 1 else None
             try:
                 response, covariance = working_problem(
-                    rows, self.family, eta, self.covariance, threads
+                    rows, self.family, eta, self.covariance, threads, spare
                 )
+                triangles.append(covariance.packed)
                 equations = Equations(basis, LEAST_SQUARES, covariance, weighting=self.weighting)
                 working = Dataset(replace(rows, y=response), data.facts)
-                fit = solve(working, equations, one_pass, start=beta, restrictions=restrictions)
+                fit = solve(
+                    working,
+                    equations,
+                    one_pass,
+                    start=beta,
+                    restrictions=restrictions,
+                    information=known,
+                )
             except (CollinearityError, NotPositiveDefiniteError):
                 if last is None or size < VANISHING:
                     raise
                 return None
             step = fit.coefficients - beta
             change = math.sqrt(abs(float(step @ fit.information @ step)) / len(rows))
+            changes.append(math.inf if is_marginal else change)
+            # Only a step with its own information can be the last.
+            least = 2 * (self.settings.tol + fit.rounding()) * is_stale
             return Step(
-                fit,
-                step,
-                math.inf if is_marginal else change,
-                fit.rounding(),
-                float(np.abs(step).max()),
+                fit, step, max(changes[-1], least), fit.rounding(), float(np.abs(step).max())
             )
 
         with blas_for(basis.width, len(rows)):
@@ -130,6 +149,13 @@ class CategoricalSpec(ModelSpec):
         return None
 
 
+def _is_midway(changes: list[float], settings: Settings) -> bool:
+    """Whether the last information still serves, and this step is sure not to be the last."""
+    if not 1 < len(changes) < settings.max_iter:
+        return False
+    return changes[-1] < SAME_INFORMATION and changes[-1] ** 2 > 3 * settings.tol * changes[-2]
+
+
 def _marginal_start(rows: Rows, family: MeanVariance, k: int) -> Floats:
     """The linear predictors that give every row about the observed shares."""
     counts = np.bincount(indices(rows.covariates[OBSERVED]), minlength=k + 1) + 0.5
@@ -143,16 +169,21 @@ def _marginal_start(rows: Rows, family: MeanVariance, k: int) -> Floats:
 
 
 def working_problem(
-    rows: Rows, family: MeanVariance, eta: Floats, association: Covariance, threads: int | None
+    rows: Rows,
+    family: MeanVariance,
+    eta: Floats,
+    association: Covariance,
+    threads: int | None,
+    room: Floats | None = None,
 ) -> tuple[Floats, WorkingTriangles]:
     """The working response, and what whitens its residuals: the scores of the observed
-    categories."""
+    categories. The triangles overwrite any `room`."""
     layout = rows.layout
     k = eta.shape[1]
     alone = association.is_independent
     edges = layout.starts * (k + 1) // 2 if alone else layout.triangle_offsets()
     response = np.empty_like(eta)
-    packed = np.empty(edges[-1])
+    packed = np.empty(edges[-1]) if room is None else room
     observed = rows.covariates[OBSERVED][::k]
     strength = math.log(association.params.get("odds_ratio", 1))
 

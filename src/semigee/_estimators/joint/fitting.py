@@ -8,6 +8,7 @@ The innovation equation is a Gamma model with a log link for the squared innovat
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,7 +22,7 @@ from semigee._base.threads import THREADED_ROWS, blas_for
 from semigee._base.types import Floats, Indices
 from semigee._core.autoregression import Pairs
 from semigee._data.clustered.dataset import Dataset
-from semigee._data.clustered.rows import Layout, ranges
+from semigee._data.clustered.rows import Layout, Rows, ranges
 from semigee._data.clustered.terms import Terms
 from semigee._engine.estimating import Equations, Solution, pearson_rows, predictor
 from semigee._engine.fitting import ModelSpec, stepped
@@ -49,6 +50,9 @@ PILOT_TOLERANCE = 1e-4
 # After a sweep that moved less than the first, one step will do. Below the second, so will the
 # information of the last.
 ONE_STEP, SAME_INFORMATION = 0.1, 1e-3
+# The two regressions of the covariance hold each other back far more than the mean holds either.
+# So such a sweep takes up to this many steps in them, and ends on one of fewer tolerances than this.
+COVARIANCE_ROUNDS, NEAR = 3, 20
 
 
 def squares_covariance(name: Any, delta: Any, layout: Layout) -> tuple[Covariance, Layout]:
@@ -164,6 +168,13 @@ class JointProblem:
         return ModelSpec(part.posed.family, part.equations.covariance, self.settings)
 
 
+def _moved(parts: Sequence[Solution], earlier: Sequence[Any]) -> float:
+    """The longest step of these regressions, in residual standard deviations."""
+    steps = (new.coefficients - old.coefficients for new, old in zip(parts, earlier))
+    moved = max(float(step @ new.information @ step) for step, new in zip(steps, parts))
+    return math.sqrt(max(moved, 0) / parts[0].data.facts.n_rows)
+
+
 class _Sweeps:
     """Each call updates the autoregression, the innovations and the mean, in turn.
 
@@ -174,7 +185,9 @@ class _Sweeps:
     def __init__(self, problem: JointProblem, bases: tuple[Basis, Basis]) -> None:
         self.problem, self.bases = problem, bases
         self.pairs = Pairs(problem.mean.rows().layout.starts, problem.pairs)
-        self.precisions: Floats | None = None
+        self.precisions = np.empty(0)
+        # Each sweep overwrites the lagged sums of the one before.
+        self.sums = np.empty((problem.mean.facts.n_rows, problem.pairs.shape[1]))
         self.changes = [math.inf]
         self.takes_steps = problem.family.is_linear and problem.mean.facts.n_rows >= THREADED_ROWS
         self.is_stale = False
@@ -203,12 +216,40 @@ class _Sweeps:
             keeps = change < SAME_INFORMATION or equations.family is SQUARES_FAMILY
             return stepped(before, data, equations, settings, keeps)
         tol = max(0.1 * settings.tol, 0.01 * min(change, 1.0))
-        is_last = self.takes_steps and change < ONE_STEP
-        return self.solved(before, data, equations, max(tol, settings.tol * is_last))
+        if self.takes_steps and len(self.changes) == 1:
+            # Many steps will follow the first sweep.
+            tol = ONE_STEP
+        if self.takes_steps and change < ONE_STEP:
+            # This sweep is expected to be the last, and only confirms the solution.
+            tol = max(tol, settings.tol)
+        return self.solved(before, data, equations, tol)
+
+    def _covariance_parts(
+        self, lagged: Rows, past: Solution | None, innovation: Solution | None
+    ) -> tuple[Solution, Solution]:
+        """The autoregression and the innovations again. It sets `precisions`."""
+        problem = self.problem
+        data = Dataset(replace(lagged, weights=self.precisions), problem.mean.facts)
+        terms = problem.pair_terms
+        basis = past.basis if past else Basis(terms, standardize(data, terms, False, 1))
+        past = self._updated(past, data, Equations(basis, LEAST_SQUARES, INDEPENDENT))
+        threads = problem.settings.threads
+        left = predictor(lagged, basis, past.coefficients, threads)
+        left -= lagged.response
+        squares = replace(problem.squares.rows(), y=np.square(left, out=left))
+        innovation = self._updated(
+            innovation,
+            Dataset(squares, problem.squares.facts),
+            Equations(self.bases[1], SQUARES_FAMILY, problem.squares_covariance),
+        )
+        self.precisions = predictor(
+            squares, self.bases[1], -innovation.coefficients, threads, exponentiates=True
+        )
+        return past, innovation
 
     def __call__(self, mean: Solution, last: JointFit | None) -> JointFit:
         problem, threads = self.problem, self.problem.settings.threads
-        rows, square_rows = problem.mean.rows(), problem.squares.rows()
+        rows = problem.mean.rows()
         layout, change = rows.layout, self.changes[-1]
         rate = change / self.changes[-2] if last and math.isfinite(self.changes[-2]) else 1.0
         self.is_stale = (
@@ -224,39 +265,22 @@ class _Sweeps:
             raise DataError(
                 "The mean fits the response exactly, so there is no covariance to model."
             )
-        sums = np.empty((len(rows), problem.pairs.shape[1]))
-        layout.by_run(partial(self.pairs.lagged_sums, residuals, sums), threads)
-        weights = np.full(len(rows), 1 / mean.scale) if last is None else self.precisions
-        lagged = Dataset(
-            replace(rows.with_columns(sums), y=residuals, weights=weights, offset=None),
-            problem.mean.facts,
-        )
-        terms = problem.pair_terms
-        basis = last.parts[1].basis if last else Basis(terms, standardize(lagged, terms, False, 1))
-        past = self._updated(
-            last.autoregressive if last else None,
-            lagged,
-            Equations(basis, LEAST_SQUARES, INDEPENDENT),
-        )
-        gamma = basis.linear.to_user() @ past.coefficients
-
-        squares = replace(square_rows, y=np.square(residuals - sums @ gamma))
-        innovation = self._updated(
-            last.innovation if last else None,
-            Dataset(squares, problem.squares.facts),
-            Equations(self.bases[1], SQUARES_FAMILY, problem.squares_covariance),
-        )
-        self.precisions = np.exp(
-            predictor(squares, self.bases[1], -innovation.coefficients, threads)
-        )
-        covariance = cholesky_of(layout, problem.pairs, gamma, self.precisions, threads)
+        layout.by_run(partial(self.pairs.lagged_sums, residuals, self.sums), threads)
+        lagged = replace(rows.with_columns(self.sums), y=residuals, offset=None)
+        if last is None:
+            self.precisions = np.full(len(rows), 1 / mean.scale)
+        past, innovation = (last.autoregressive, last.innovation) if last else (None, None)
+        for _ in range(COVARIANCE_ROUNDS if self.is_stale else 1):
+            before = past, innovation
+            past, innovation = self._covariance_parts(lagged, past, innovation)
+            if self.is_stale and _moved((past, innovation), before) < NEAR * problem.settings.tol:
+                break
+        assert past and innovation
+        gamma = past.basis.linear.to_user() @ past.coefficients
+        covariance = cholesky_of(layout, self.pairs, gamma, self.precisions, threads)
         equations = Equations(self.bases[0], problem.family, covariance)
         parts = self._updated(mean, problem.mean, equations), past, innovation
-        change = math.inf
-        if last:
-            steps = (new.coefficients - old.coefficients for new, old in zip(parts, last.parts))
-            moved = max(float(step @ new.information @ step) for step, new in zip(steps, parts))
-            change = math.sqrt(max(moved, 0) / len(rows))
+        change = _moved(parts, last.parts) if last else math.inf
         self.changes.append(change)
         return JointFit(*parts, change)
 

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from semigee._base.errors import InferenceWarning, OptionError, warn
 from semigee._base.types import Floats, Indices, Mask, indices
+from semigee._core.autoregression import Pairs
 from semigee._core.cholesky import to_covariance
 from semigee._data.clustered.rows import Layout, Rows, offsets
 from semigee._data.clustered.terms import SmoothOptions, SmoothTerm
@@ -234,7 +235,9 @@ class JointModel(SplineModel):
         pairs = self.autoregressive.reader.of_pairs(parts[2])
         gamma = self.autoregressive.coefficients().value
         log_variance = self.innovation.eta(replace(parts[1], offset=None))
-        packed = cholesky_of(layout, pairs, gamma, np.exp(-log_variance)).packed
+        packed = cholesky_of(
+            layout, Pairs(layout.starts, pairs), gamma, np.exp(-log_variance)
+        ).packed
         to_covariance(layout.starts, packed)
         place = layout.place_in_cluster()
         line = layout.triangle_offsets()[layout.cluster_of_row()] + place * (place + 1) // 2
