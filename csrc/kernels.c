@@ -57,6 +57,7 @@ const sg_kernels SG_TABLE = {
     .fold_residuals = fold_residuals,
     .sparse_rows = sparse_rows,
     .cluster_packs = cluster_packs,
+    .line_moments = line_moments,
     .fit_tables = fit_tables,
     .ordinal_products = ordinal_products,
     .nominal_products = nominal_products,

@@ -121,6 +121,8 @@ typedef struct {
     void (*add_multiple)(int64_t n, double factor, const double *x, double *y);
     /* The sum of a b c */
     double (*triple)(int64_t n, const double *a, const double *b, const double *c);
+    /* The sums of a b, of a b u and of a b u^2. */
+    void (*line_moments)(int64_t n, const double *a, const double *b, const double *u, double *out);
     /* x = exp(x), to about one unit in the last place; arguments below -708 count as -708. */
     void (*exp)(int64_t n, double *x);
     /* The Kalman filter of whiten.pyx on a stream of residuals in each lane, with its derivatives

@@ -74,7 +74,7 @@ foreach name : [
   'absorb', 'accumulate', 'anderson', 'arena', 'arma', 'autoregression', 'bands', 'batch', 'blocks',
   'categories', 'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
   'interpolation', 'kernel', 'knots', 'lanes', 'layout', 'left_out', 'leverage', 'likelihood',
-  'linalg', 'linear', 'local', 'pairs', 'patterns', 'problem', 'products', 'reml', 'scan',
+  'linalg', 'linear', 'local', 'pairs', 'patterns', 'powers', 'problem', 'products', 'reml', 'scan',
   'scoring', 'small', 'small_penalty', 'smoother', 'solver', 'sorting', 'sparse', 'splines',
   'subgroups', 'subset', 'tails', 'vector', 'whiten', 'windows', 'words', 'working',
 ]

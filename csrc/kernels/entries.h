@@ -28,6 +28,27 @@ static double triple(int64_t n, const double *a, const double *b, const double *
     return found;
 }
 
+static void line_moments(int64_t n, const double *a, const double *b, const double *u,
+                         double *out) {
+    pack sum[3] = {pack_of(0), pack_of(0), pack_of(0)};
+    double lanes[SG_LANES];
+    int64_t k = 0;
+    for (; k < n / SG_LANES; k++) {
+        pack place = pack_at(u, k), term = mul_pack(pack_at(a, k), pack_at(b, k));
+        pack tilted = mul_pack(term, place);
+        sum[0] = sum_pack(term, sum[0]), sum[1] = sum_pack(tilted, sum[1]);
+        sum[2] = madd_pack(tilted, place, sum[2]);
+    }
+    for (int power = 0; power < 3; power++) {
+        put_pack(lanes, 0, sum[power]);
+        out[power] = total(plus(load(lanes), load(lanes + 4)));
+    }
+    for (int64_t j = k * SG_LANES; j < n; j++) {
+        double term = a[j] * b[j];
+        out[0] += term, out[1] += term * u[j], out[2] += term * u[j] * u[j];
+    }
+}
+
 /* Vectors that go through a long formula side by side, since each step waits on the one before. */
 #define ABREAST 3
 #define STRIDE (ABREAST * WIDE)

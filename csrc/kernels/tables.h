@@ -13,6 +13,7 @@ INLINE void scale_tables(int64_t size, const double *seed, const double *first,
     double *rows = work, *columns = work + size * SG_LANES, lanes[SG_LANES];
     for (int64_t j = 0; j < size; j++)
         put_pack(rows, j, pack_of(0)), put_pack(columns, j, pack_at(second, j));
+    pack before = pack_of(0);
     for (int sweep = 0; sweep < MOST_SWEEPS; sweep++) {
         pack squares = pack_of(0);
         for (int64_t j = 0; j < size; j++) {
@@ -24,10 +25,24 @@ INLINE void scale_tables(int64_t size, const double *seed, const double *first,
         put_pack(lanes, 0, squares);
         int is_open = 0;
         for (int lane = 0; lane < SG_LANES; lane++) is_open |= lanes[lane] > error * error;
-        if (!is_open) break;
-        for (int64_t j = 0; j < size; j++)
-            put_pack(columns, j,
-                     over_pack(pack_at(second, j), seed_times(size, seed + j * size, rows)));
+        /* Only after a plain sweep do the columns have their margins. */
+        if (!is_open && (sweep % 3 != 1 || sweep == 1)) break;
+        /* The gaps shrink at a steady rate, so every third sweep adds what the later ones would
+         * (Aitken's extrapolation). */
+        const int leaps = sweep && sweep % 3 == 0;
+        pack further = pack_of(0);
+        if (leaps) {
+            pack rate = root_pack(over_pack(squares, sum_pack(before, pack_of(1e-300))));
+            rate = lesser_pack(pack_of(0.4), rate);
+            further = over_pack(rate, less_pack(pack_of(1), rate));
+        }
+        for (int64_t j = 0; j < size; j++) {
+            pack next = over_pack(pack_at(second, j), seed_times(size, seed + j * size, rows));
+            /* It takes away less than a factor has, so that the factor stays positive. */
+            pack back = lesser_pack(next, less_pack(pack_at(columns, j), next));
+            put_pack(columns, j, leaps ? less_pack(next, mul_pack(further, back)) : next);
+        }
+        before = squares;
     }
     for (int64_t j = 0; j < size; j++)
         for (int64_t k = 0; k < size; k++)

@@ -88,28 +88,40 @@ static void whiten_fours(int64_t n, double *a, double *restrict work, double *re
     v4 share = splat(1);
     for (int64_t j = 0; j < n; j++) {
         double *row = a + 4 * sg_stepped_row(j);
-        v4 variance = load(row + 4 * j), own = variance, sum[4];
+        v4 variance = load(row + 4 * j), own = variance, sum[8];
         /* Row j of the factor, from the rows of the inverse that are already there. */
         for (int64_t i = 0; i < j; i += 4) {
             const double *block = a + 4 * sg_stepped_row(i);
-            for (int b = 0; b < 4; b++) sum[b] = zero;
-            for (int64_t k = 0; k < i + 4; k++)
-                for (int b = 0; b < 4; b++)
-                    sum[b] = madd(load(block + 4 * (b * (i + 4) + k)), load(row + 4 * k), sum[b]);
-            for (int b = 0; b < 4; b++) store(work + 4 * (i + b), sum[b]);
+            for (int b = 0; b < 8; b++) sum[b] = zero;
+            /* Two chains for each sum, since one would wait on its own additions. */
+            for (int64_t k = 0; k < i + 4; k += 2)
+                for (int b = 0; b < 8; b++)
+                    sum[b] = madd(load(block + 4 * (b % 4 * (i + 4) + k + b / 4)),
+                                  load(row + 4 * (k + b / 4)), sum[b]);
+            for (int b = 0; b < 4; b++) store(work + 4 * (i + b), plus(sum[b], sum[b + 4]));
         }
-        for (int64_t i = 0; i < j; i++)
-            own = less(own, mul(load(work + 4 * i), load(work + 4 * i)));
+        /* What follows the row's entries counts for nothing, so that the loops can run on. */
+        for (int64_t i = j; i % 4; i++) store(work + 4 * i, zero);
+        for (int b = 0; b < 4; b++) sum[b] = zero;
+        for (int64_t i = 0; i < j; i += 4)
+            for (int b = 0; b < 4; b++)
+                sum[b] = madd(load(work + 4 * (i + b)), load(work + 4 * (i + b)), sum[b]);
+        own = less(own, plus(plus(sum[0], sum[1]), plus(sum[2], sum[3])));
         /* A variance that is not positive gives NaN, which stays on the diagonal. */
         v4 inverse = over(splat(1), root(own));
         share = lesser(share, over(own, variance));
         for (int64_t c = 0; c < j; c += 4) {
             const double *entries = a + 4 * (sg_stepped_row(c) + c);
-            for (int b = 0; b < 4; b++) sum[b] = zero;
-            for (int64_t i = c; i < j; entries += 4 * (i / 4 * 4 + 4), i++)
-                for (int b = 0; b < 4; b++)
-                    sum[b] = madd(load(work + 4 * i), load(entries + 4 * b), sum[b]);
-            for (int b = 0; b < 4; b++) store(row + 4 * (c + b), mul(less(zero, sum[b]), inverse));
+            for (int b = 0; b < 8; b++) sum[b] = zero;
+            for (int64_t i = c; i < j; i += 2) {
+                const int64_t step = 4 * (i / 4 * 4 + 4);
+                for (int b = 0; b < 8; b++)
+                    sum[b] = madd(load(work + 4 * (i + b / 4)),
+                                  load(entries + b / 4 * step + 4 * (b % 4)), sum[b]);
+                entries += 2 * step;
+            }
+            for (int b = 0; b < 4; b++)
+                store(row + 4 * (c + b), mul(less(less(zero, sum[b]), sum[b + 4]), inverse));
         }
         store(row + 4 * j, inverse);
     }

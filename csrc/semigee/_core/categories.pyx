@@ -80,6 +80,31 @@ def expected_products(const double[:, ::1] first not None, const double[:, ::1] 
     return result
 
 
+def pair_margins(const int64_t[::1] starts not None, visits not None, int64_t n_visits,
+                 categories not None, int64_t size, weights):
+    """Over the pairs of rows in a cluster, each with any weight of its later row: the counts of the
+    later row's categories and of the earlier one's, by both visits; and the sum of j k."""
+    cdef Arena arena = Arena()
+    cdef int64_t i, r, s, at, n = starts[starts.shape[0] - 1]
+    check_starts(starts)
+    cdef const int64_t* visit = arena.index(visits, n, n_visits, "visits")
+    cdef const int64_t* y = arena.index(categories, n, size, "categories")
+    cdef const double* given = arena.vector(weights, n, "weights")
+    cdef double weight, products = 0
+    result = np.zeros((2, n_visits * n_visits, size))
+    cdef double[:, :, ::1] out = result
+    with nogil:
+        for i in range(starts.shape[0] - 1):
+            for r in range(starts[i], starts[i + 1]):
+                weight = given[r] if given != NULL else 1
+                for s in range(starts[i], r):
+                    at = visit[r] * n_visits + visit[s]
+                    out[0, at, y[r]] += weight
+                    out[1, at, y[s]] += weight
+                    products += weight * y[r] * y[s]
+    return result, products
+
+
 cdef struct Row:
     # A response of k + 1 categories.
     int64_t k

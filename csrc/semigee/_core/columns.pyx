@@ -41,14 +41,15 @@ cdef void write_rows(const Matrix* matrix, int64_t first, int64_t n, double* a) 
     cdef double* row
     cdef double value
     write_linear(matrix, first, n, a)
-    if matrix.rotation != NULL:
+    # A column at a time, so that the long loops are the inner ones.
+    for c in range(p - 1 if matrix.rotation != NULL else -1, -1, -1):
+        row, value = a + column, matrix.rotation[c * p + c]
         for j in range(n):
-            row = a + j * ld + column
-            for c in range(p - 1, -1, -1):
-                value = 0
-                for k in range(c + 1):
-                    value += row[k] * matrix.rotation[k * p + c]
-                row[c] = value
+            row[j * ld + c] *= value
+        for k in range(c):
+            value = matrix.rotation[k * p + c]
+            for j in range(n):
+                row[j * ld + c] += row[j * ld + k] * value
     column += p
     for k in range(matrix.n_curves):
         write_curve(matrix.curves + k, first, n, a + column, ld)

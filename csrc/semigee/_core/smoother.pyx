@@ -263,6 +263,10 @@ cdef class Smoother:
         """Writes the local levels (regressors x responses), unless the window is too thin."""
         cdef int64_t a, b, i, j, r, c = 0, q = self.rows.n_by, n = self.rows.n_channels
         cdef int64_t d = q * (self.degree + 1), n_right = self.rows.n_right
+        if d == 1:
+            for r in range(n_right):
+                out[r] = self.moments[1 + r] / self.moments[0]
+            return self.moments[0] > max(THIN * max(self.sizes[0], 1e-4 * self.peak), 0.0)
         for a in range(q):
             for b in range(a, q):
                 for i in range(self.degree + 1):

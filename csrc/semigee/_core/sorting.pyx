@@ -1,14 +1,17 @@
-"""Sorts rows into clusters by counting."""
+"""Sorts rows into clusters by counting, and moves rows into an order."""
 
 import numpy as np
 
 from libc.stdint cimport int64_t
 
 from .arena cimport Arena, require
+from .vector cimport prefetch
 
 cdef enum:
     # Runs this short are sorted by insertion.
     SHORT = 24
+    # Rows that are fetched from memory before they are needed.
+    AHEAD = 16
 
 
 cdef void sort_by_time(int64_t n, int64_t* rows, double* times, int64_t* spare_rows,
@@ -67,3 +70,22 @@ def cluster_order(codes not None, int64_t n_codes, time):
             sort_by_time(counts[k], rows, times, spare, times + largest)
             rows += counts[k]
     return result, totals
+
+
+def take_rows(values not None, order not None, bint by_column=False):
+    """values[order] for a vector or a matrix of doubles, or `by_column` its transpose."""
+    cdef Arena arena = Arena()
+    cdef int64_t c, j, n = len(order), total = len(values)
+    cdef int64_t width = values.shape[1] if values.ndim == 2 else 1
+    cdef const double* given = arena.vector(np.ravel(values), total * width, "values")
+    cdef const int64_t* rows = arena.index(order, n, total, "order")
+    cdef int64_t row_step = 1 if by_column else width, column_step = n if by_column else 1
+    result = np.empty(n * width)
+    cdef double* out = <double*> arena.vector(result, n * width, "result")
+    with nogil:
+        for j in range(n):
+            prefetch(given + rows[min(j + AHEAD, n - 1)] * width, 0)
+            prefetch(given + rows[min(j + AHEAD, n - 1)] * width, (width - 1) * sizeof(double))
+            for c in range(width):
+                out[j * row_step + c * column_step] = given[rows[j] * width + c]
+    return result.reshape((width, n) if by_column else (n, *values.shape[1:]))

@@ -123,6 +123,9 @@ cdef extern from "kernels.h" nogil:
         int (*fold_residuals)(
             const sg_folds*, int64_t, int64_t, sg_window*, double*, double*
         ) noexcept nogil
+        void (*line_moments)(
+            int64_t, const double*, const double*, const double*, double*
+        ) noexcept nogil
         void (*fit_tables)(
             int64_t, const double*, const double*, const double*, double*, double*
         ) noexcept nogil

@@ -42,6 +42,7 @@ cdef class IndependentEquations(LocalEquations):
 
     cdef int64_t first
     cdef bint is_constant      # whether the only regressor is 1
+    cdef bint is_line          # and its fit a line
     cdef const double* regressors
     cdef const double** design
     cdef double* sloped        # the second half of the design
@@ -63,6 +64,7 @@ cdef class IndependentEquations(LocalEquations):
         )
         self.regressors = arena.matrix(np.ascontiguousarray(by.T), self.n_by, n, "by")
         self.is_constant = self.n_by == 1 and (by == 1).all()
+        self.is_line = self.is_constant and self.size == 2
         self.design = <const double**> arena.allocate(self.size, sizeof(double*))
         self.sloped, self.kernel_weights = arena.doubles(self.n_by, n), arena.doubles(n)
         self.instrument, self.sensitivity = arena.doubles(n), arena.doubles(n)
@@ -87,8 +89,25 @@ cdef class IndependentEquations(LocalEquations):
                 vec.times(self.n, self.design[c], u, self.sloped + c * self.n_rows)
             self.design[q + c] = self.sloped + c * self.n_rows
 
+    cdef inline void add_columns(self, int64_t first, int64_t n, const double* a, const double* b,
+                                 double* out) noexcept nogil:
+        """Adds T' (a b), for a block of the window's rows."""
+        cdef int64_t c
+        cdef double[3] moments
+        if self.is_line:
+            vec.line_moments(n, a, b, self.sloped + first, moments)
+            add_scaled(2, 1, moments, out)
+        for c in range(0 if self.is_line else self.size):
+            out[c] += vec.triple(n, a, b, self.design[c] + first)
+
     cdef inline void add_cross(self, int64_t first, int64_t n, const double* w) noexcept nogil:
         cdef int64_t a, b
+        cdef double[3] moments
+        if self.is_line:
+            vec.line_moments(n, w + first, self.regressors, self.sloped + first, moments)
+            add_scaled(2, 1, moments, self.cross)
+            self.cross[self.ld + 1] += moments[2]
+            return
         for a in range(self.size):
             for b in range(a, self.size):
                 self.cross[a * self.ld + b] += vec.triple(n, w + first, self.design[a] + first,
@@ -117,23 +136,18 @@ cdef class IndependentEquations(LocalEquations):
                         2 * sd_growth(self, j, self.mean[j - at])
                         - slope_growth(self.family.link, self.eta[j - at], self.mean[j - at])
                     )
-            for c in range(self.size):
-                self.vector[c] += vec.triple(n, self.instrument + at, self.residual + at,
-                                             self.design[c] + at)
+            self.add_columns(at, n, self.instrument + at, self.residual + at, self.vector)
             self.add_cross(at, n, self.sensitivity)
             at += n
         mirror(self.size, self.cross, self.ld)
 
     cdef void pull(self, const double* z, int64_t count, double* out) noexcept nogil:
-        cdef int64_t c, k, at = 0
+        cdef int64_t k, at = 0
         memset(out, 0, count * self.ld * sizeof(double))
         while at < self.n:
             for k in range(count):
-                for c in range(self.size):
-                    out[k * self.ld + c] += vec.triple(
-                        min(BLOCK, self.n - at), self.sensitivity + at, self.design[c] + at,
-                        z + k * self.n_rows + self.first + at,
-                    )
+                self.add_columns(at, min(BLOCK, self.n - at), self.sensitivity + at,
+                                 z + k * self.n_rows + self.first + at, out + k * self.ld)
             at += BLOCK
 
     cdef void row_effect(self, int64_t j, double* out) noexcept nogil:

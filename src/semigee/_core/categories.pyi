@@ -13,3 +13,11 @@ def linearize(
     starts: Indices | None = None,
     association: float = 0,
 ) -> None: ...
+def pair_margins(
+    starts: Indices,
+    visits: Indices,
+    n_visits: int,
+    categories: Indices,
+    size: int,
+    weights: Floats | None,
+) -> tuple[Floats, float]: ...

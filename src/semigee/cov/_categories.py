@@ -13,11 +13,10 @@ from semigee._base.capabilities import CORRELATED
 from semigee._base.errors import OptionError
 from semigee._base.notes import Note, note
 from semigee._base.types import Floats, Indices, indices
-from semigee._core.categories import expected_products
+from semigee._core.categories import expected_products, pair_margins
 from semigee._core.whiten import Whitener
 from semigee._data.clustered.dataset import ClusterFacts
 from semigee._data.clustered.rows import Layout, Rows
-from semigee._data.columns.column import Column, coded
 from semigee.cov._interface import Covariance
 from semigee.cov._structure import Structure, check_parameter
 
@@ -61,18 +60,12 @@ class UniformCovariance(Covariance):
         visits = np.unique(layout.clock())
         is_few = len(visits) <= MOST_TABLED_VISITS
         visit = visits.searchsorted(layout.clock()) if is_few else layout.place_in_cluster()
-        later, earlier = layout.pairs(diagonal=False)
-        _, table = coded(Column("", visit[later] * (visit.max() + 1) + visit[earlier]))
-        weights = np.ones(len(later)) if rows.sampling is None else rows.sampling[later]
-        counts = np.bincount(table, weights)
-        observed = float((weights * y[later] * y[earlier]).sum())
-        first, second = (
-            np.bincount(
-                table * n_categories + y[each], weights, minlength=len(counts) * n_categories
-            ).reshape(-1, n_categories)
-            / counts[:, None]
-            for each in (later, earlier)
+        margins, observed = pair_margins(
+            layout.starts, indices(visit), visit.max() + 1, y, n_categories, rows.sampling
         )
+        counts = margins[0].sum(axis=1)
+        first, second = np.ascontiguousarray(margins[:, counts > 0] / counts[counts > 0, None])
+        counts = counts[counts > 0]
 
         def excess(association: float) -> float:
             return float(counts @ expected_products(first, second, association)) - observed

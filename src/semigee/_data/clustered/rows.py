@@ -177,9 +177,10 @@ def ranges(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
     return np.arange(starts[-1], dtype=np.int64) + (firsts - starts[:-1]).repeat(counts), starts
 
 
-def group_sums(groups: Indices, values: Floats) -> Floats:
-    """For each group, the sum of its rows of `values`."""
-    members = scipy.sparse.csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+def group_sums(groups: Indices, values: Floats, weights: Floats | None = None) -> Floats:
+    """For each group, the sum of its rows of `values`, each times any weight."""
+    weights = np.ones(len(groups)) if weights is None else weights
+    members = scipy.sparse.csr_array((weights, groups, np.arange(len(groups) + 1)))
     return np.asarray(members.T @ values)
 
 

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from semigee._base.options import Settings, choice, real
-from semigee._base.threads import in_order, threads_for, with_progress
+from semigee._base.threads import THREADED_ROWS, in_order, threads_for, with_progress
 from semigee._base.types import Floats, Mask, ranks_in
 from semigee._core.folds import FoldedRows
+from semigee._core.knots import quantiles
 from semigee._core.lanes import N_LANES
+from semigee._core.sorting import take_rows
 from semigee._engine.choosing import Trace, fold_count, fold_labels, parabola_minimum
-from semigee._engine.local.problem import CANONICAL, LocalProblem, Window
+from semigee._engine.local.problem import CANONICAL, LocalProblem, Window, distinct_of
+from semigee._engine.local.screening import SortedRows, screened_errors
 
 METHODS = ("cv", "plugin", "ebbs")
 N_CANDIDATES = 18
@@ -53,12 +56,13 @@ def choose_bandwidth(
 
 
 def in_bulk(t: Floats) -> Mask:
-    """The rows that decide a bandwidth: all, unless some lie three interquartile ranges out.
+    """Of sorted rows, those that decide a bandwidth.
 
-    Then those outside Tukey's inner fences have no say. A narrow window holds a few of them at
-    best, and their wild errors would force a wide one on all the rest.
+    That is all, unless some lie three interquartile ranges out. Then those outside Tukey's inner
+    fences have no say. A narrow window holds a few of them at best, and their wild errors would
+    force a wide one on all the rest.
     """
-    low, high = np.quantile(t, [0.25, 0.75])
+    low, _, high = quantiles(t, None, 3)
     beyond = np.maximum(low - t, t - high)
     has_tail = high > low and beyond.max() > 3 * (high - low)
     return beyond <= (1.5 * (high - low) if has_tail else np.inf)
@@ -66,8 +70,8 @@ def in_bulk(t: Floats) -> Mask:
 
 def _candidates(problem: LocalProblem) -> Floats:
     """From the whole range down to windows that typically hold just enough values."""
-    distinct = np.unique(problem.t)
-    bulk = problem.t[in_bulk(problem.t)]
+    distinct = distinct_of(problem.sorted_t)
+    bulk = problem.sorted_t[in_bulk(problem.sorted_t)]
     extent = distinct[-1] - distinct[0]
     few = min(problem.n_local, len(distinct) - 1)
     enough = np.median(distinct[few:] - distinct[:-few]) * 0.77
@@ -83,6 +87,11 @@ def _prediction_errors(products: Floats) -> Floats:
     return np.einsum("...i,...ij,...j", weights, held_out, weights)
 
 
+def _total_errors(products: Floats) -> Floats:
+    """For each bandwidth, over its folds."""
+    return np.asarray(_prediction_errors(products).sum(axis=1))
+
+
 def _cross_validation(
     problem: LocalProblem, z: Floats, candidates: Floats, settings: Settings
 ) -> Floats:
@@ -94,9 +103,9 @@ def _cross_validation(
     order = problem.order
     layout = problem.layout
     right = np.column_stack([z, problem.y])
-    points = problem.t.take(order)
-    by = problem.by.take(order, axis=0)
-    sorted_right = right.take(order, axis=0)
+    points = problem.sorted_t
+    by = problem.by if problem.is_constant else take_rows(problem.by, order)
+    sorted_right = take_rows(right, order)
     weights = np.ones(len(order)) if problem.weights is None else problem.weights.take(order)
     root = np.sqrt(weights)
     cluster = layout.cluster_of_row().take(order)
@@ -137,9 +146,14 @@ def _cross_validation(
     # Folds x (training, held out) x columns x columns, for each bandwidth.
     found: list[Floats] = []
     if problem.has_plain_lines and n_folds <= N_LANES:
-        kernel = problem.window.kernel
-        folded = FoldedRows(points, sorted_right, weights, weights * counted, fold, n_folds, kernel)
-        done = in_order(folded.products, candidates.tolist(), threads)
+        rows = SortedRows(
+            points, sorted_right, weights, weights * counted, fold, n_folds, problem.window.kernel
+        )
+        if len(points) >= THREADED_ROWS:
+            errors = screened_errors(rows, candidates, _total_errors, threads)
+            if errors is not None:
+                return errors / counted.sum()
+        done = in_order(FoldedRows(*rows).products, candidates.tolist(), threads)
         for each in with_progress(done, "bandwidth", len(candidates), settings.progress):
             if each is None:
                 # The thin windows fall back on the last bandwidth, so that is fitted again.
@@ -151,7 +165,7 @@ def _cross_validation(
         found += list(
             np.stack(list(with_progress(by_fold, "bandwidth", n_folds, settings.progress)), 1)
         )
-    return _prediction_errors(np.array(found)).sum(axis=1) / counted.sum()
+    return _total_errors(np.array(found)) / counted.sum()
 
 
 def _empirical_error(problem: LocalProblem, candidates: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 
 from semigee._base.errors import DataError
 from semigee._base.types import Floats, Indices
+from semigee._core.powers import quartic_sums
 from semigee._engine.local.problem import CANONICAL, Interpolation
 
 BINS = 401
@@ -27,14 +28,10 @@ def _blocked_quartics(x: Floats, y: Floats, n_blocks: int) -> tuple[float, float
     cuts = np.arange(1, n_blocks) * (len(x) // n_blocks)
     for block, response in zip(np.split(x, cuts), np.split(y, cuts)):
         half = max((block[-1] - block[0]) / 2, 1e-6)
-        powers = np.ones((5, len(block)))
-        u = (block - block[0]) / half - 1
-        for k in range(4):
-            np.multiply(powers[k], u, out=powers[k + 1])
-        gram = powers @ powers.T
-        quartic = np.linalg.lstsq(gram, powers @ response, 1e-12)[0]
-        left = response - quartic @ powers
-        squares += float(left @ left)
+        sums = quartic_sums(block, response, block[0] + half, 1 / half)
+        gram, right = sums[np.add.outer(range(5), range(5))], sums[9:14]
+        quartic = np.linalg.lstsq(gram, right, 1e-12)[0]
+        squares += max(float(sums[14] - quartic @ (2 * right - gram @ quartic)), 0.0)
         second = (quartic[2:] * [2, 6, 12]) @ gram[0, :3]
         product += float(24 * quartic[4] * second) / half**6
     return squares, product / len(x)
@@ -58,15 +55,17 @@ def _local_weights(
 
 def plug_in_bandwidth(t: Floats, y: Floats, kernel: str) -> float:
     """The plug-in bandwidth, in the units of t, and at most its range."""
-    order = np.argsort(t)
+    if (t[1:] < t[:-1]).any():
+        order = np.argsort(t)
+        t, y = t[order], y[order]
     cut = int(TRIM * len(t))
-    kept = order[cut : len(t) - cut]
-    n = len(kept)
-    extent = float(t[kept[-1]] - t[kept[0]])
-    if n < 10 or extent == 0 or not y[kept].std() > 0:
+    t, y = t[cut : len(t) - cut], y[cut : len(t) - cut]
+    n = len(t)
+    extent, sd = float(t[-1] - t[0]), float(y.std())
+    if n < 10 or extent == 0 or not sd > 0:
         raise DataError("There are too few distinct rows for a plug-in bandwidth. Give a number.")
-    x = (t[kept] - t[kept[0]]) / extent
-    y = (y[kept] - y[kept].mean()) / y[kept].std()
+    x = (t - t[0]) / extent
+    y = (y - y.mean()) / sd
 
     fits = [_blocked_quartics(x, y, blocks) for blocks in range(1, min(max(n // 20, 1), 5) + 1)]
     noise = max(fits[-1][0] / (n - 5 * len(fits)), 1e-12)

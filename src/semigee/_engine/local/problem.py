@@ -14,12 +14,13 @@ from semigee._base.errors import DataError
 from semigee._base.families import LEAST_SQUARES, MeanVariance
 from semigee._base.notes import Note, note
 from semigee._base.options import choice, whole
-from semigee._base.threads import fork_join, slices, thread_count, threads_for
+from semigee._base.threads import THREADED_ROWS, fork_join, slices, thread_count, threads_for
 from semigee._base.types import Floats, Indices, indices, ranks_in
 from semigee._core.interpolation import interpolate, place
 from semigee._core.kernel import KERNELS
 from semigee._core.local import LocalEquations
 from semigee._core.smoother import Smoother
+from semigee._core.sorting import take_rows
 from semigee._core.windows import CorrelatedEquations, IndependentEquations
 from semigee._data.clustered.rows import Layout
 from semigee.cov._interface import Covariance
@@ -102,6 +103,10 @@ class LocalProblem:
         if not len(self.order):
             object.__setattr__(self, "order", indices(np.argsort(self.t)))
 
+    @cached_property
+    def sorted_t(self) -> Floats:
+        return self.t.take(self.order)
+
     @property
     def has_running_sums(self) -> bool:
         plain = self.family.is_linear and self.covariance.is_independent
@@ -138,15 +143,17 @@ class LocalProblem:
         """Without a correlation, the core gets the rows in the order of t, so that a window is one
         run in memory."""
         is_moved = values is not None and self.covariance.is_independent
-        return values.take(self.order, axis=0) if is_moved else values
+        return take_rows(values, self.order) if is_moved else values
 
     @cached_property
     def _arranged(self) -> tuple[Any, ...]:
         """For the core: t, by, y, weights, cluster and order."""
-        arrays = self.t, self.by, self.y, self.weights, self.layout.cluster_of_row()
-        in_place = np.arange(len(self.t), dtype=np.int64)
-        order = in_place if self.covariance.is_independent else self.order
-        return *map(self._as_arranged, arrays), order
+        by = self.by if self.is_constant else self._as_arranged(self.by)
+        t, y, weights = map(self._as_arranged, (self.t, self.y, self.weights))
+        clusters = self.layout.cluster_of_row()
+        if not self.covariance.is_independent:
+            return t, by, y, weights, clusters, self.order
+        return t, by, y, weights, clusters.take(self.order), np.arange(len(t), dtype=np.int64)
 
     @cached_property
     def _made(self) -> dict[str, tuple[Floats, Any]]:
@@ -165,7 +172,8 @@ class LocalProblem:
         t, by, y, weights, clusters, order = self._arranged
         whitener = self.covariance.whitener(self.layout)
         _, kernel, degree = self.window
-        arrays = (t, by, y, weights, self._as_arranged(known), order, clusters)
+        own = self._kept("known", known, lambda: self._as_arranged(known))
+        arrays = (t, by, y, weights, own, order, clusters)
         kind = IndependentEquations if self.covariance.is_independent else CorrelatedEquations
         return kind(whitener, self.family.codes, *arrays, kernel, degree, self.symmetric)
 
@@ -176,20 +184,29 @@ class LocalProblem:
     def transposed(self, known: Floats, fit: NodeFit, loads: Floats) -> Floats:
         """The derivative, in each response, of the rows' local levels times their `loads`."""
         at_nodes = self.from_nodes(fit.nodes).transposed(loads, len(fit.nodes))
-        found = self._equations(known).transposed(fit.nodes, fit.widths, fit.alpha, at_nodes)
+
+        def of_nodes(part: slice) -> Floats:
+            nodes = fit.nodes[part], fit.widths[part], fit.alpha[part]
+            return self._equations(known).transposed(*nodes, at_nodes[part])
+
+        # Each part has a result as long as the rows, so there are at most two.
+        size = len(fit.nodes) // 2 + 1 if len(self.t) >= THREADED_ROWS else len(fit.nodes)
+        found, *rest = fork_join(of_nodes, slices(len(fit.nodes), size), self.threads)
+        for other in rest:
+            found += other
         if not self.covariance.is_independent:
             return found
         return found.T.take(ranks_in(self.order), axis=1).T
 
     def nodes_for(self, points: Floats, density: int = NODES_PER_BANDWIDTH) -> Floats:
         """The distinct points, or if that is too much work a subset that is dense enough."""
-        distinct = np.unique(points)
+        distinct = distinct_of(self.sorted_t) if points is self.t else np.unique(points)
         h = self.window.bandwidth
         reach = h * (8.5 if self.window.kernel == "gaussian" else 1)
         if len(distinct) * len(self.t) <= EXACT_WORK:
             return distinct
         sample = distinct[:: len(distinct) // 1000 + 1]
-        t = self.t[self.order]
+        t = self.sorted_t
         inside = t.searchsorted(sample + reach, "right") - t.searchsorted(sample - reach)
         if inside.mean() * len(distinct) <= EXACT_WORK:
             return distinct
@@ -215,7 +232,11 @@ class LocalProblem:
         most = len(nodes) if count == 1 else max(NODE_TASK_ROWS // len(self.t), 8)
         parts = slices(len(nodes), min(-(-len(nodes) // count), most))
 
-        columns = self._kept("z", z, lambda: self._as_arranged(z).T.copy())
+        def by_column() -> Floats:
+            is_moved = self.covariance.is_independent
+            return take_rows(z, self.order, by_column=True) if is_moved else z.T.copy()
+
+        columns = self._kept("z", z, by_column)
 
         idle: list[LocalEquations] = []
 
@@ -246,13 +267,15 @@ class LocalProblem:
         `at` is by default the rows' own t. Thin windows go to the node solver.
         """
         points = self.t if at is None else at
+        levels: Floats
         if not self.has_running_sums:
             levels = np.full((len(points), self.by.shape[1], right.shape[1]), np.nan)
         elif at is not None and (at[1:] >= at[:-1]).all():
             levels = self.running_sums(right, at)
         else:
             order = self.order if at is None else np.argsort(at)
-            levels = self.running_sums(right, points.take(order)).take(ranks_in(order), axis=0)
+            found = self.running_sums(right, points.take(order))
+            levels = take_rows(found.reshape(len(found), -1), ranks_in(order)).reshape(found.shape)
         thin = np.flatnonzero(np.isnan(levels[:, 0, 0]))
         if not len(thin):
             return levels, 0
@@ -266,7 +289,7 @@ class LocalProblem:
         constant = may_be_constant and self.is_constant
         by = None if constant else self.by.take(rows, axis=0)
         weights = None if self.weights is None else self.weights[rows]
-        return Smoother(self.t[rows], by, right.take(rows, axis=0), weights, *self.window)
+        return Smoother(self.t[rows], by, take_rows(right, rows), weights, *self.window)
 
     def running_sums(self, right: Floats, points: Floats, clusters: Any = None) -> Floats:
         """The local fits at sorted points, from running sums. NaN where a window is thin."""
@@ -279,6 +302,11 @@ class LocalProblem:
         # The split depends on the data alone, so that threads do not change the bits.
         parts = slices(len(points), max(-(-len(points) // 4), 50_000)) or [slice(0, 0)]
         return np.concatenate(fork_join(levels, parts, self.threads))
+
+
+def distinct_of(ordered: Floats) -> Floats:
+    """`np.unique`, for values that are sorted already."""
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def widening_notes(count: int, name: str, keyword: str = "bandwidth") -> list[Note]:

@@ -13,7 +13,13 @@ from semigee._base.types import Floats
 from semigee._data.clustered.rows import Layout, Rows
 from semigee._data.clustered.terms import Terms
 from semigee._engine.local.plug_in import plug_in_bandwidth
-from semigee._engine.local.problem import CANONICAL, LocalProblem, Window, widening_notes
+from semigee._engine.local.problem import (
+    CANONICAL,
+    LocalProblem,
+    Window,
+    distinct_of,
+    widening_notes,
+)
 
 # A variance from fewer rows than this would give a lucky row an enormous weight.
 FEWEST_ROWS = 5
@@ -82,7 +88,7 @@ class VarianceFunction:
 
     @property
     def notes(self) -> list[Note]:
-        widened = int((self._widths(np.unique(self.times)) > self.bandwidth).sum())
+        widened = int((self._widths(distinct_of(self.times)) > self.bandwidth).sum())
         return widening_notes(widened, "the variance function", "variance_bandwidth")
 
     def clock(self, rows: Rows) -> Floats:

@@ -75,8 +75,10 @@ def carrier_of(data: Dataset, basis: Basis, spec: BlockSpec | None) -> Floats | 
     equations = Equations(basis, LEAST_SQUARES, INDEPENDENT)
     coefficients = np.zeros(basis.width)
     squares = []
+    known = None
     for _ in range(2):
-        sums = evaluate(target, equations, coefficients)
+        sums = evaluate(target, equations, coefficients, with_meat=False, information=known)
+        known = sums.information
         if first_dependent(sums.information) is not None:
             raise explain_singularity(data, basis, None)
         coefficients += np.linalg.solve(sums.information, sums.score)

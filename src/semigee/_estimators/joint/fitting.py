@@ -51,7 +51,7 @@ PILOT_TOLERANCE = 1e-4
 # information of the last.
 ONE_STEP, SAME_INFORMATION = 0.1, 1e-3
 # The two regressions of the covariance hold each other back far more than the mean holds either.
-# So such a sweep takes up to this many steps in them, and ends on one of fewer tolerances than this.
+# So such a sweep takes up to this many steps in them, until one is within this many tolerances.
 COVARIANCE_ROUNDS, NEAR = 3, 20
 
 
@@ -185,7 +185,7 @@ class _Sweeps:
     def __init__(self, problem: JointProblem, bases: tuple[Basis, Basis]) -> None:
         self.problem, self.bases = problem, bases
         self.pairs = Pairs(problem.mean.rows().layout.starts, problem.pairs)
-        self.precisions = np.empty(0)
+        self.precisions: Floats = np.empty(0)
         # Each sweep overwrites the lagged sums of the one before.
         self.sums = np.empty((problem.mean.facts.n_rows, problem.pairs.shape[1]))
         self.changes = [math.inf]

@@ -10,6 +10,7 @@ from scipy.linalg import null_space, solve_triangular
 
 from semigee._base import limits
 from semigee._base.errors import CollinearityError, FormulaError
+from semigee._base.threads import slices
 from semigee._base.types import Floats
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
@@ -20,6 +21,9 @@ from semigee._terms.basis import Basis
 from semigee._terms.block import BlockSpec
 from semigee._terms.knots import SortedCovariates
 from semigee._terms.linear import collinear, r_factor
+
+# Rows whose columns stay in the cache between being written and multiplied.
+CACHED_ROWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +84,11 @@ class KernelDesign:
         return np.column_stack([spec.multiplier(rows) for spec in self.specs])
 
     def z(self, rows: Rows) -> Floats:
-        plain = self.basis.linear_only()
-        return np.ascontiguousarray(plain.columns(rows).dense(0, len(rows)) @ self.kept)
+        columns = self.basis.linear_only().columns(rows)
+        z = np.empty((len(rows), self.kept.shape[1]))
+        for block in slices(len(rows), CACHED_ROWS):
+            np.matmul(columns.dense(block.start, block.stop), self.kept, out=z[block])
+        return z
 
     def by(self, rows: Rows) -> Floats:
         return self.multipliers(rows) @ self.mixing

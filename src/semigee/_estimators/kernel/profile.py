@@ -128,6 +128,10 @@ class Profile:
             threads=self.settings.threads,
         )
 
+    @property
+    def sorted_points(self) -> Floats:
+        return self._local.sorted_t
+
     @cached_property
     def _smoothed(self) -> dict[Window, tuple[Floats, Profiled, int]]:
         """The local fits of y and z under the last window, which no covariance changes."""
@@ -251,8 +255,9 @@ class Profile:
         solution = fit.solution
         at = solution.by_row()
         df_lost = self.settings.ddof * (self.z.shape[1] + self.by.shape[1])
-        squares = float(np.square(at.pearson).sum())
-        is_exact = squares <= EXACT_SHARE * np.square(at.slope * at.eta).sum()
+        squares = float(np.einsum("n,n", at.pearson, at.pearson))
+        fitted = at.slope * at.eta
+        is_exact = squares <= EXACT_SHARE * np.einsum("n,n", fitted, fitted)
         family = solution.equations.family
         edge = None
         if not (family.is_linear or family.can_separate):

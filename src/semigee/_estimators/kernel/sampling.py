@@ -39,7 +39,7 @@ def centring_weights(kernel: KernelFit) -> Floats:
     return np.column_stack(columns)
 
 
-def local_fits(kernel: KernelFit, nodes: Floats) -> NodeFit:
+def local_fits(kernel: KernelFit, nodes: Floats, with_derivative: bool = True) -> NodeFit:
     """At any nodes, begun from the fitted curves. A fitted node keeps its width."""
     fit = kernel.fit
     local = kernel.fit.local
@@ -51,7 +51,8 @@ def local_fits(kernel: KernelFit, nodes: Floats) -> NodeFit:
         widths = np.where(
             fit.nodes.nodes[near.right] == nodes, fit.nodes.widths[near.right], widths
         )
-    return local.solve(nodes, fit.known, kernel.profile.z, alpha, widths)
+    z = kernel.profile.z if with_derivative else np.empty((len(local.t), 0))
+    return local.solve(nodes, fit.known, z, alpha, widths)
 
 
 def _picks(kernel: KernelFit, with_slopes: bool) -> Floats:
@@ -96,7 +97,9 @@ class KernelEffects:
             columns = at.slope[:, None] * (rows.x @ fit.to_beta)
             pull = at.slope[:, None] * whitener.apply(columns, inverse=True)
             loads = np.concatenate([loads, local.by[:, :, None] * pull[:, None, :]], axis=2)
-        found = fit.nodes or local_fits(kernel, local.nodes_for(local.t, TRANSPOSED_DENSITY))
+        found = fit.nodes or local_fits(
+            kernel, local.nodes_for(local.t, TRANSPOSED_DENSITY), with_derivative=False
+        )
         weights = local.transposed(fit.known, found, loads)
         sums = cluster_sums(rows.layout.starts, weights * (local.y - at.mean)[:, None])
         return sums[:, len(mixing) :], sums[:, : len(mixing)]

@@ -13,7 +13,7 @@ from semigee._data.clustered.dataset import Dataset
 from semigee._engine.choosing import Trace
 from semigee._engine.covariance.estimation import CovarianceEstimator
 from semigee._engine.local.bandwidth import METHODS, bandwidth_option, in_bulk, narrowest_bandwidth
-from semigee._engine.local.problem import CANONICAL, Window
+from semigee._engine.local.problem import CANONICAL, Window, distinct_of
 from semigee._engine.local.variance_function import VarianceFunction
 from semigee._estimators.kernel.profile import Profile, ProfileFit
 from semigee.cov._interface import Covariance
@@ -145,7 +145,7 @@ def _skew_notes(profile: Profile) -> list[Note]:
     name = profile.design.covariate
     if profile.design.scale:
         return [note("log scale", name=name, centre=profile.design.scale.centre)]
-    if in_bulk(profile.rows.covariates[name]).all():
+    if in_bulk(profile.sorted_points).all():
         return []
     return [note("long tail", name=name)]
 
@@ -162,8 +162,8 @@ def _spanning_visits(profile: Profile, window: Window) -> float:
     """
     rows = profile.rows
     t = profile.design.points(rows)
-    distinct = np.unique(t)
-    if not rows.layout.varies_within(t).any() or ROWS_AT_A_VISIT * len(distinct) > len(t):
+    distinct = distinct_of(profile.sorted_points)
+    if ROWS_AT_A_VISIT * len(distinct) > len(t) or not rows.layout.varies_within(t).any():
         return 0.0
     order = np.lexsort((t, rows.layout.cluster_of_row()))
     gaps = np.delete(np.diff(t[order]), rows.layout.starts[1:-1] - 1)

@@ -1,0 +1,3 @@
+from .._base.types import Floats
+
+def quartic_sums(x: Floats, y: Floats, centre: float, scale: float) -> Floats: ...
