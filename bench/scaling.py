@@ -60,12 +60,12 @@ def core() -> str:
         )
     program = (
         "from time import perf_counter as now; import scipy.linalg; start = now(); "
-        "import semigee; print(now() - start)"
+        "from semigee import gee; print(now() - start)"
     )
     added = np.median(
         [float(subprocess.check_output([sys.executable, "-c", program])) for _ in range(9)]
     )
-    rows.append(["`import semigee` after `scipy.linalg`", duration(added)])
+    rows.append(["`from semigee import gee` after `scipy.linalg`", duration(added)])
     return table("Threads, size and start-up", ["measure", "result"], rows)
 
 

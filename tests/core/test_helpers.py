@@ -10,7 +10,8 @@ import pytest
 from semigee._base.threads import fork_join, in_order
 
 
-def test_results_keep_their_order_and_come_from_both_threads():
+@pytest.mark.parametrize("mapper", [in_order, fork_join])
+def test_results_keep_their_order_and_come_from_both_threads(mapper):
     meeting = threading.Barrier(2, timeout=30)
 
     def job(k):
@@ -18,7 +19,7 @@ def test_results_keep_their_order_and_come_from_both_threads():
             meeting.wait()
         return k, threading.get_ident()
 
-    places, threads = zip(*in_order(job, range(50), 2))
+    places, threads = zip(*mapper(job, range(50), 2))
     assert places == tuple(range(50))
     assert len(set(threads)) == 2
 
@@ -36,6 +37,19 @@ def test_no_job_runs_on_after_an_error():
         fork_join(job, range(10_000), 2)
     assert sorted(started) == sorted(ended)
     assert len(started) < 10_000
+
+
+def test_the_error_is_that_of_the_first_item_whichever_thread_is_quicker():
+    second_has_failed = threading.Event()
+
+    def job(k):
+        if k == 0:
+            second_has_failed.wait(30)
+        second_has_failed.set()
+        raise LookupError(k)
+
+    with pytest.raises(LookupError, match="0"):
+        fork_join(job, range(2), 2)
 
 
 def test_python_exits_after_an_error_in_what_takes_the_results():

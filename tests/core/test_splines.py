@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from semigee._core.columns import Columns
-from semigee._core.knots import first_unsupported
+from semigee._core.knots import differences, first_unsupported, roughness
 from semigee._core.splines import Spline, totals
 
 
@@ -53,3 +55,17 @@ def test_support_agrees_with_the_rank():
         assert (first_unsupported(knots, 2, x) < 0) == full
         outcomes.add(full)
     assert outcomes == {True, False}
+
+
+@given(st.integers(1, 5), st.integers(0, 6), st.data())
+def test_differences_are_the_coefficients_of_a_derivative(degree, n_knots, data):
+    rng, order = np.random.default_rng([degree, n_knots]), data.draw(st.integers(0, degree))
+    knots = np.r_[[0.0] * (degree + 1), np.sort(rng.random(n_knots)), [1.0] * (degree + 1)]
+    c = rng.normal(size=n_knots + degree + 1)
+    rows = differences(knots, degree, order)
+    expected = BSpline(knots, c, degree).derivative(order).c[: len(rows)] if order else c
+    np.testing.assert_allclose(rows @ c * (n_knots + 1) ** order, expected, rtol=1e-9)
+    scaled = rows[:, 1:] / (np.abs(rows).max(axis=1, keepdims=True) / 2) ** 0.3
+    np.testing.assert_allclose(
+        roughness(knots, degree, order, True, 0.3), scaled.T @ scaled, rtol=1e-9, atol=1e-9
+    )

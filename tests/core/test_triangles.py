@@ -6,8 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from semigee._core.accumulate import chunk_sums, unpack
 from semigee._core.cholesky import to_whitening
+from semigee._core.columns import Columns
 from semigee._core.linalg import inverse
+from semigee._core.problem import Problem
 from semigee._core.whiten import Whitener
 
 
@@ -50,3 +53,21 @@ def test_inverses_of_every_size(size):
     assert_allclose(inverse(matrix) @ matrix, np.eye(size), atol=1e-10)
     matrix[-1, -1] = 0
     assert np.isnan(inverse(matrix)).all()
+
+
+@given(st.lists(st.integers(1, 14) | st.just(96), min_size=1, max_size=9))
+def test_a_pass_that_knows_its_information_needs_only_the_residuals_whitened(sizes):
+    rng = np.random.default_rng(sizes)
+    roots = [np.linalg.cholesky(covariance(size, rng)) for size in sizes]
+    starts = np.append(0, np.cumsum(sizes))
+    offsets = np.append(0, np.cumsum([size * (size + 1) // 2 for size in sizes]))[:-1]
+    x, y = rng.normal(size=(starts[-1], 2)), rng.normal(size=starts[-1])
+    columns = Columns(x, False, np.zeros(2), np.ones(2), None, [])
+    whitener = Whitener(starts).triangular(offsets, packed(roots))
+    problem = Problem(columns, whitener, ("identity", "constant", 0.0), y, None, None)
+    point = problem.point(np.zeros(2), True, None, True)
+    cross, meat = unpack(chunk_sums(problem, point, np.array([0, len(sizes)]))[0], 2)
+    parts = np.split(np.column_stack([x, y]), starts[1:-1])
+    scores = np.array([(root @ part).T @ (root @ part[:, 2]) for root, part in zip(roots, parts)])
+    assert_allclose(cross[:, 2], scores.sum(axis=0), rtol=1e-9, atol=1e-9)
+    assert_allclose(meat, scores[:, :2].T @ scores[:, :2], rtol=1e-9, atol=1e-9)

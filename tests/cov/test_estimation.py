@@ -1,11 +1,14 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
 
 import semigee as sg
+from semigee._engine import fitting
 from tests.reference import gee as reference
-from tests.support import CD4_TERMS, allowing, panel, run_r
+from tests.support import CD4_TERMS, allowing, calls_of, panel, run_r
 
 TABLE = reference.correlation("arma11", np.arange(5.0) ** 1.3, gamma=0.9, rho=0.7)
 
@@ -175,3 +178,23 @@ def test_quasi_likelihood_agrees_with_nlme(source, request):
     expected = [1 - peer["cor"][1], np.exp(-1 / peer["cor"][0]), *peer["scale"]]
     np.testing.assert_allclose([fit.cov.gamma, fit.cov.rho, fit.scale], expected, rtol=1e-4)
     np.testing.assert_allclose(fit.params, peer["beta"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("curve", ["t", "ps(t)"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_the_core_alternates_as_the_damped_loop_does(family, curve):
+    data = sg.simulate.fan_huang_li(120, seed=1)
+    data = data.assign(y=data.y if family == "gaussian" else data.y > data.y.median())
+
+    def fit():
+        options = {"groups": "id", "time": "t", "cov": "arma11", "family": family}
+        return sg.gee(f"y ~ z1 + {curve}", data, **options)
+
+    with calls_of(fitting, "iterate") as loops:
+        found = fit()
+    with mock.patch.object(fitting, "_alternated", return_value=None):
+        expected = fit()
+    assert not loops
+    for name in ("params", "bse", "scale"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-6)
+    assert found.cov.params == pytest.approx(expected.cov.params, rel=1e-5)

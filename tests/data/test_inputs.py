@@ -304,6 +304,15 @@ def test_worker_processes(clean, method):
     assert_same_fit(again, threaded, 1e-12)
 
 
+def test_the_import_loads_no_estimator_and_each_name_loads_its_own():
+    script = """
+import sys, semigee as sg
+assert "numpy" not in sys.modules and "scipy" not in sys.modules
+assert all(getattr(sg, name) is getattr(sg, name) for name in sg.__all__)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_the_array_path_loads_only_what_it_needs():
     script = """
 import sys, numpy as np, scipy.linalg

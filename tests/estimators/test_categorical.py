@@ -1,6 +1,7 @@
 """Ordinal and multinomial responses."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -239,3 +240,21 @@ def test_a_large_fit_that_starts_under_independence_ends_as_any_other(family, mo
     assert sum(each[3].is_independent and len(each[0]) == 3 * len(data) for each in problems)
     monkeypatch.setattr(fitting, "sample_of", lambda *_: None)
     assert_same_fit(found, sg.gee("y ~ x + t", data, **options))
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_steps_on_old_information_end_where_the_others_do(monkeypatch, family):
+    rng, ids = np.random.default_rng(0), np.arange(6000) // 4
+    x = rng.normal(size=len(ids))
+    y = np.digitize(x + rng.normal(size=1500)[ids] + rng.logistic(size=len(ids)), [-1, 0, 1])
+
+    def fit():
+        return sg.gee("y ~ x", {"y": y, "x": x}, groups=ids, family=family, cov="uniform")
+
+    expected = fit()
+    monkeypatch.setattr(fitting, "THREADED_ROWS", 1)
+    with mock.patch.object(fitting, "solve", wraps=fitting.solve) as solves:
+        found = fit()
+    is_stale = [call.kwargs["information"] is not None for call in solves.call_args_list]
+    assert any(is_stale) and not is_stale[-1] and found.converged
+    np.testing.assert_allclose(found.tidy().iloc[:, :2], expected.tidy().iloc[:, :2], atol=1e-8)

@@ -17,7 +17,7 @@ from bench import pairs
 from semigee._base.capabilities import CONFLICTS
 from semigee._data.clustered.distributed import DaskDataset
 from semigee._estimators.batch.fitting import BatchFitter
-from semigee._storage.format_1 import OLD_NAMES
+from semigee._storage.old_modules import OLD_NAMES
 from tests.support import allowing, calls_of, panel, warnings_of
 
 RESPONSES = {"gaussian": "y", "binomial": "event", "poisson": "count", "negative_binomial": "count"}

@@ -3,6 +3,8 @@
 import gzip
 import io
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -31,6 +33,17 @@ def assert_answers(opened, expected):
 def test_a_stored_object_gives_its_answers(label):
     stored, expected = STORED[label]
     assert_answers(pickle.loads(stored), expected)
+
+
+@pytest.mark.parametrize("label", ["format-1 no rows", "format-2 no rows"])
+def test_it_opens_in_a_process_that_has_not_imported_the_package(label):
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).summary())"
+    ended = subprocess.run(
+        [sys.executable, "-X", "utf8", "-c", script], input=STORED[label][0], capture_output=True
+    )
+    assert (
+        ended.stdout.decode().splitlines() == pickle.loads(STORED[label][0]).summary().splitlines()
+    )
 
 
 def test_the_first_stored_fits():

@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 
 
 class Stored:
-    """`_storage` supplies the `_reducer` when the package is imported."""
+    """`_storage` supplies the `_reducer` when the package is imported, and the `_restorer` for the
+    structures of format 1."""
 
     _reducer: ClassVar[Callable[[object], tuple[Any, ...]]]
+    _restorer: ClassVar[Callable[[Any, dict[str, Any]], None]]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced_form(self)

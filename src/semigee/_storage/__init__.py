@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from semigee._base.stored import Stored
-from semigee._storage.format_1 import serve_old_names
+from semigee._storage.old_modules import serve_old_names
 
 
 def load_stored(version: int, stored: dict[str, Any]) -> Any:
@@ -40,7 +40,14 @@ def _reduce(value: object) -> tuple[Any, ...]:
     return load_stored, (STORED_FORMAT, {"records": records_of(value)})
 
 
+def _restore(structure: Any, state: dict[str, Any]) -> None:
+    from semigee._storage.format_1 import restore_structure
+
+    restore_structure(structure, state)
+
+
 def install() -> None:
     """Makes the public objects pickle as plain data, and lets pickles of format 1 be opened."""
     Stored._reducer = staticmethod(_reduce)
+    Stored._restorer = staticmethod(_restore)
     serve_old_names()

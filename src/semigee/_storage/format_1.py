@@ -1,7 +1,7 @@
 """Opens stored format 1, whose pickles name the private classes of the first release.
 
-This is the only module that knows those names. It serves their modules, in which each class just
-collects its attributes. When a public object is complete, it is rebuilt from those.
+This is the only module that knows those names. Each class just collects its attributes. When a
+public object is complete, it is rebuilt from those.
 """
 
 from __future__ import annotations
@@ -9,14 +9,12 @@ from __future__ import annotations
 import ast
 import contextlib
 import functools
-import importlib.machinery
+import importlib
 import itertools
 import re
-import sys
-import types
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag, orth
@@ -40,24 +38,6 @@ from semigee.cov._interface import Covariance
 from semigee.cov._modified_cholesky import CholeskyCovariance, FittedCholesky
 from semigee.cov._structure import Structure, read_covariance
 
-# The modules whose names a pickle can hold. One that exists today must be an empty package, or hold
-# only classes that are `UNCHANGED`.
-OLD_MODULES = {
-    "": "_api _errors _options _smooths",
-    "._api": "design gee kernel mean_covariance spline",
-    "._data": "arrays dataset encoding expressions formula frames lags layout roles rows terms",
-    "._engine": "equations solve",
-    "._estimators": "covariance gee identify kernel kernel_design local mean_covariance plan "
-    "profile selection variance_function",
-    "._inference": "bound estimand joint_model kernel_model model resampling sandwich spline_model",
-    "._results": "coefficients efficiency fit",
-    "._smooths": "basis curve knots linear",
-    ".cov": "_base _cholesky",
-}
-OLD_NAMES = {
-    f"semigee{package}.{name}" for package, names in OLD_MODULES.items() for name in names.split()
-}
-REUSED_AS_PACKAGES = ("semigee._data.formula", "semigee._estimators.kernel", "semigee._results.fit")
 # The classes that hold what they held then, by their tags in format 2.
 UNCHANGED = {
     "Batch": "batch",
@@ -116,9 +96,7 @@ class Old:
 
 
 @functools.cache
-def _old_name(name: str) -> Any:
-    if name.startswith("__"):
-        raise AttributeError(name)
+def old_name(name: str) -> Any:
     if name.endswith("Warning"):
         return getattr(errors, name)
     if name == "Note":
@@ -128,35 +106,6 @@ def _old_name(name: str) -> Any:
     if name == "ModifiedCholesky":
         return FittedCholesky
     return _record(UNCHANGED[name]).of if name in UNCHANGED else type(name, (Old,), {})
-
-
-def _old_member(name: str) -> Any:
-    """For a package of today, whose own modules must still be found."""
-    if name.islower() and name != "_restore":
-        raise AttributeError(name)
-    return _old_name(name)
-
-
-class _OldModules:
-    """A finder and loader, asked only for modules that no other can find."""
-
-    def find_spec(self, name: str, *_: Any) -> importlib.machinery.ModuleSpec | None:
-        if name not in OLD_NAMES:
-            return None
-        return importlib.machinery.ModuleSpec(name, cast(Any, self), is_package=True)
-
-    def create_module(self, spec: importlib.machinery.ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: types.ModuleType) -> None:
-        vars(module)["__getattr__"] = _old_name
-
-
-def serve_old_names() -> None:
-    sys.meta_path.append(cast(Any, _OldModules()))
-    for name in REUSED_AS_PACKAGES:
-        vars(importlib.import_module(name))["__getattr__"] = _old_member
-    cast(Any, Structure).__setstate__ = restore_structure
 
 
 def restore_structure(structure: Structure, state: dict[str, Any]) -> None:

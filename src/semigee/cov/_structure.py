@@ -39,6 +39,9 @@ class Structure(Stored):
     # What a fit found. It may know more than the parameters say, such as the visits.
     _found: Covariance | None = field(default=None, init=False, repr=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Stored._restorer(self, state)
+
     def __init_subclass__(cls, implementation: type[Covariance], by_name: bool = True) -> None:
         cls.name = implementation.name
         cls._implementation = implementation
