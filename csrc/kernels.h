@@ -143,9 +143,10 @@ typedef struct {
     /* pack out[places[c]] += the sum over j < n of values[j * ld + c] * pack in[rows[j]], c < ld */
     void (*pattern_sums)(int64_t n, const int64_t *rows, const double *values, int64_t ld,
                          const int64_t *places, const double *in, double *out);
-    /* pack out[rows[j]] = the sum over c < ld of values[j * ld + c] * pack in[places[c]], j < n */
+    /* pack out[rows[j]] = the sum over c < ld of values[j * ld + c] * pack in[places[c]], j < n; or
+     * if it `adds`, that sum more. */
     void (*pattern_dots)(int64_t n, const int64_t *rows, const double *values, int64_t ld,
-                         const int64_t *places, const double *in, double *out);
+                         const int64_t *places, const double *in, int adds, double *out);
     /* out += a' diag(weight) a in each lane, where a is n x ld packs and out is ld x ld. Only the
      * 2 x 4 blocks that reach the upper triangle. */
     void (*cross_packs)(int64_t n, const double *a, int64_t ld, const double *weight, double *out);
@@ -159,7 +160,8 @@ typedef struct {
     void (*solve_packs)(int64_t n, const double *factor, int64_t count, int64_t step, double *x);
     /* With an exchangeable inverse correlation a I - c 1 1' in each lane, and r the residuals:
      * pull = slope (a r - c sum(r)) by row; sum(r) and -c by cluster; and in `moments` the packs a,
-     * sum(r^2), and the sums over clusters of sum(r)^2 and of c sum(r)^2. No slopes means 1. */
+     * sum(r^2), and the sums over clusters of sum(r)^2 and of c sum(r)^2. No slopes means 1, and
+     * `pull` may be NULL. */
     void (*decorrelate)(int64_t n_clusters, const int64_t *starts, const double *rho,
                         const double *slope, const double *residual, double *pull, double *totals,
                         double *shrinks, double *moments);

@@ -129,11 +129,11 @@ INLINE void dot_pattern(int count, int adds, int64_t n, const int64_t *rows, con
 }
 
 static void pattern_dots(int64_t n, const int64_t *rows, const double *values, int64_t ld,
-                         const int64_t *places, const double *in, double *out) {
+                         const int64_t *places, const double *in, int adds, double *out) {
     int64_t c = 0;
     for (; WIDE == 8 && c + 8 <= ld; c += 8)
-        dot_pattern(WIDE, c > 0, n, rows, values + c, ld, places + c, in, out);
-    for (; c < ld; c += 4) dot_pattern(4, c > 0, n, rows, values + c, ld, places + c, in, out);
+        dot_pattern(WIDE, adds || c, n, rows, values + c, ld, places + c, in, out);
+    for (; c < ld; c += 4) dot_pattern(4, adds || c, n, rows, values + c, ld, places + c, in, out);
 }
 
 INLINE pack dot_pack(int64_t n, const double *a, const double *b) {
@@ -220,7 +220,7 @@ static void decorrelate(int64_t n_clusters, const int64_t *starts, const double 
         pearson = sum_pack(own, pearson);
         squares = madd_pack(sum, sum, squares), shrunk = madd_pack(shift, sum, shrunk);
         put_pack(totals, i, sum), put_pack(shrinks, i, shrink);
-        for (int64_t j = starts[i]; j < starts[i + 1]; j++) {
+        for (int64_t j = starts[i]; pull && j < starts[i + 1]; j++) {
             pack value = madd_pack(within, pack_at(residual, j), shift);
             put_pack(pull, j, slope ? mul_pack(pack_at(slope, j), value) : value);
         }

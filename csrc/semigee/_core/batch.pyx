@@ -11,13 +11,14 @@ from libc.string cimport memcpy, memset
 from .accumulate cimport Sums, accumulate, matrix_of
 from .arena cimport Arena, require
 from .arma cimport ArmaSearch
-from .family cimport is_linear
+from .family cimport is_linear, is_logistic
 from .lanes cimport Lanes, Moments, decorrelate, suits_lanes
 from .leverage cimport Corrector
 from .linalg cimport add_scaled, dot, mirror, quadratic, solve_lower, solve_upper
 from .linear cimport MOST_TURNS, LinearLanes, linear_lanes, suits_linear_lanes
 from .problem cimport (
-    Model, Point, Problem, Tile, coefficients_of, new_tile, point_size, read_point, size_of,
+    STARTING, Model, Point, Problem, Tile, coefficients_of, new_tile, point_size, read_point,
+    size_of,
 )
 from .reml cimport N_WEIGHTS, PenaltySearch
 from .solver cimport (
@@ -89,7 +90,19 @@ cdef struct Slot:
     Model model
 
 
+cdef bint starts_evenly(const Model* model) noexcept nogil:
+    """Whether it has events under the logit link, whose starting means all have one variance."""
+    cdef int64_t j
+    cdef bint are_events = is_logistic(&model.family) and not (model.weights or model.weighting)
+    for j in range(model.matrix.n_rows if are_events else 0):
+        are_events &= (model.y[j] == 0) | (model.y[j] == 1)
+    return are_events
+
+
 cdef inline int cost_of(const Point* point) noexcept nogil:
+    if point.mode == STARTING:
+        # All the lanes of a pass have one mode.
+        return -1
     return 2 if point.wants_meat else not point.knows_information
 
 
@@ -340,11 +353,14 @@ cdef class ManyFits:
         if self.held_out is not None:
             self.hold(solver, slot)
             return
-        if not (self.is_complete(slot) and is_linear(&model.family)):
+        if not (self.is_complete(slot) and (
+            is_linear(&model.family) or (start == NULL and starts_evenly(model))
+        )):
             return
-        # Only the last column of a linear model's first pass depends on the response.
+        # Only the last column of such a first pass depends on the response.
         if not self.has_design:
-            accumulate(self.tile, model, solver.point, 0, model.whitening.n_clusters, solver.sums)
+            accumulate(self.tile, &self.problem.model, solver.point, 0,
+                       model.whitening.n_clusters, solver.sums)
             memcpy(self.design, matrix_of(solver.sums, solver.ld, 0),
                    (2 + model.n_sizes) * solver.ld * solver.ld * sizeof(double))
         solver.design, solver.point.knows_information, self.has_design = self.design, True, True
@@ -419,7 +435,7 @@ cdef class ManyFits:
         if not self.linear.add_up():
             return False
         self.linear.mix()
-        cdef Moments found = decorrelate(self.lanes, self.linear.rho, self.lanes.y)
+        cdef Moments found = decorrelate(self.lanes, self.linear.rho, self.lanes.y, False)
         for lane in range(count):
             self.linear.give_sums(lane, self.shifted)
             self.shifted[n * ld + n] = found.within[lane] * found.pearson[lane] - found.shrunk[lane]

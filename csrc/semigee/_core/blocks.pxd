@@ -15,7 +15,7 @@ cdef class Blocks:
     cdef int64_t count, width
     cdef Block* blocks
 
-    cdef void times(self, double* packs, double* out) noexcept nogil
+    cdef void times(self, double* packs, bint adds, double* out) noexcept nogil
     cdef void transposed_times(self, const double* packs, double* out) noexcept nogil
 
 

@@ -13,12 +13,12 @@ from .vector cimport LANES, padded, vec
 
 
 cdef class Blocks:
-    cdef void times(self, double* packs, double* out) noexcept nogil:
+    cdef void times(self, double* packs, bint adds, double* out) noexcept nogil:
         cdef const Block* block = self.blocks
         memset(packs + self.width * LANES, 0, LANES * sizeof(double))
         for _ in range(self.count):
             vec.pattern_dots(block.n_rows, block.rows, block.values, block.ld, block.columns, packs,
-                             out)
+                             adds, out)
             block += 1
 
     cdef void transposed_times(self, const double* packs, double* out) noexcept nogil:

@@ -57,7 +57,8 @@ cdef class Lanes:
 
 
 cdef bint suits_lanes(const Model* model) noexcept nogil
-cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual) noexcept nogil
+cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual,
+                         bint with_pull) noexcept nogil
 cdef void find_information(Lanes lanes, const double* within, bint correlated) noexcept nogil
 cdef int64_t add_up_clusters(Lanes lanes, int64_t first, const double* packs) noexcept nogil
 

@@ -73,7 +73,7 @@ cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexc
     if starting:
         start_lanes(lanes)
     else:
-        lanes.columns.times(lanes.vector, lanes.eta)
+        lanes.columns.times(lanes.vector, False, lanes.eta)
         for j in range(count if m.offset else 0):
             lanes.eta[j] += m.offset[j // LANES]
     if is_linear(&m.family) and m.weights == NULL:
@@ -92,14 +92,16 @@ cdef void find_residuals(Lanes lanes, const Point** points, bint starting) noexc
         )
 
 
-cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual) noexcept nogil:
-    """Fills `pull`, `totals` and `shrinks`, which holds -c."""
+cdef Moments decorrelate(Lanes lanes, const double* rho, const double* residual,
+                         bint with_pull) noexcept nogil:
+    """Fills `totals`, `shrinks`, which holds -c, and perhaps `pull`."""
     cdef const Model* m = &lanes.model
     cdef Moments found
     cdef bint has_slopes = m.weights != NULL or not is_linear(&m.family)
     vec.decorrelate(m.whitening.n_clusters, m.whitening.starts, rho,
-                    lanes.slope if has_slopes else NULL, residual, lanes.pull, lanes.totals,
-                    lanes.shrinks, <double*> &found)
+                    lanes.slope if has_slopes else NULL, residual,
+                    lanes.pull if with_pull else NULL, lanes.totals, lanes.shrinks,
+                    <double*> &found)
     return found
 
 
@@ -239,7 +241,7 @@ cdef class Lanes:
                     rho[lane] = points[lane].correlation if m.free_correlation else m.whitening.rho
             correlated |= rho[lane] != 0
         find_residuals(self, points, mode == STARTING)
-        cdef Moments found = decorrelate(self, rho, self.residual)
+        cdef Moments found = decorrelate(self, rho, self.residual, True)
         self.columns.transposed_times(self.pull, self.vector)
         if wants_information:
             find_information(self, found.within, correlated)

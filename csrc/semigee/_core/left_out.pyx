@@ -158,7 +158,7 @@ cdef class SideBySide:
         cdef double* coefficients = self.solved + n * n * LANES
         cdef double[LANES] least
         lanes.slope = slopes
-        cdef Moments found = decorrelate(lanes, rho, y)
+        cdef Moments found = decorrelate(lanes, rho, y, True)
         find_information(lanes, found.within, m.whitening.kind == EXCHANGEABLE)
         self.factor_information(0, least)
         self.find_variances(out + LANES)
@@ -170,7 +170,7 @@ cdef class SideBySide:
             self.solved[j // LANES * n * LANES + j] = 1
         lanes.columns.transposed_times(lanes.pull, coefficients)
         vec.solve_packs(n, self.factor, n + 1, n, self.solved)
-        lanes.columns.times(coefficients, lanes.residual)
+        lanes.columns.times(coefficients, False, lanes.residual)
         for j in range(m.matrix.n_rows * LANES):
             lanes.residual[j] = y[j] - slopes[j] * lanes.residual[j]
         for j in range(m.whitening.n_clusters):

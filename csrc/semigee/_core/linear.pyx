@@ -87,8 +87,10 @@ cdef inline void add_packs(int64_t n, double factor, const double* x, double* y)
 
 cdef void take_off(Lanes lanes, double* coefficients) noexcept nogil:
     """Takes fitted values from the responses."""
-    lanes.columns.times(coefficients, lanes.eta)
-    add_packs(lanes.model.matrix.n_rows, -1, lanes.eta, lanes.y)
+    cdef int64_t k
+    for k in range(lanes.model.matrix.width * LANES):
+        lanes.vector[k] = -coefficients[k]
+    lanes.columns.times(lanes.vector, True, lanes.y)
 
 
 cdef void weigh(LinearLanes self, double* out) noexcept nogil:
@@ -165,7 +167,7 @@ cdef class LinearLanes:
         memset(zeros, 0, sizeof(zeros))
         if self.n_origins:
             take_off(self.lanes, self.origin)
-        self.first = decorrelate(self.lanes, zeros, self.lanes.y)
+        self.first = decorrelate(self.lanes, zeros, self.lanes.y, False)
         for lane in range(LANES):
             self.is_plain[lane] &= isfinite(self.first.pearson[lane])
             has_any |= self.is_plain[lane]
@@ -265,7 +267,7 @@ cdef class LinearLanes:
         cdef bint at_boundary = False
         cdef bint* is_plain = self.is_plain
         take_off(self.lanes, self.coefficients)
-        cdef Moments found = decorrelate(self.lanes, self.rho, self.lanes.y)
+        cdef Moments found = decorrelate(self.lanes, self.rho, self.lanes.y, True)
         for lane in range(LANES):
             self.scale[lane] = found.pearson[lane] / (n_rows - self.df_lost[lane])
             rho = exchangeable_moment(

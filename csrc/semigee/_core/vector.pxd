@@ -95,7 +95,8 @@ cdef extern from "kernels.h" nogil:
             int64_t, const int64_t*, const double*, int64_t, const int64_t*, const double*, double*
         ) noexcept nogil
         void (*pattern_dots)(
-            int64_t, const int64_t*, const double*, int64_t, const int64_t*, const double*, double*
+            int64_t, const int64_t*, const double*, int64_t, const int64_t*, const double*, int,
+            double*
         ) noexcept nogil
         void (*cross_packs)(int64_t, const double*, int64_t, const double*, double*) noexcept nogil
         void (*dot_packs)(

@@ -137,7 +137,7 @@ class CompiledBatch:
             if choice:
                 fits = self._fits(problem, choice.contrasts, ROBUST, with_df=True)
             else:
-                fits = self._fits(problem, self._contrasts(basis), self.variance)
+                fits = self._fits(problem, self.contrasts(basis), self.variance)
             start = None if self.start is None else problem.point(self.start)
             found = fits.fit_all(_some(responses, columns), start, has_gaps)
             # The first round passes over the responses that have gaps.
@@ -179,7 +179,7 @@ class CompiledBatch:
             fits = self._reporting_fits(choice.bases[count], covariance, has_gaps)
             yield _converged(fits.fit_all(responses[own], None, has_gaps), own)
 
-    def _contrasts(self, basis: Basis) -> Floats:
+    def contrasts(self, basis: Basis) -> Floats:
         if basis not in self._known:
             rows = Reporting.of(basis, self.data, 1).coefficients
             further = np.zeros((0 if self.further is None else len(self.further), basis.width))
@@ -206,7 +206,7 @@ class CompiledBatch:
 
     def _reporting_fits(self, basis: Basis, covariance: Covariance, has_gaps: bool) -> ManyFits:
         problem = self._problem(basis, covariance, has_gaps)
-        return self._fits(problem, self._contrasts(basis), self.variance)
+        return self._fits(problem, self.contrasts(basis), self.variance)
 
     def _fits(
         self, problem: Problem, contrasts: Floats, variance: VarianceType, with_df: bool = False

@@ -111,6 +111,9 @@ class BatchFitter:
         is_plain = not (basis.terms.absorbed or self.variance_bandwidth)
         is_plain = is_plain and (self.tests is None or self.tests.suit(core))
         self.core = core if core.applies and is_plain else None
+        if self.core and not core.choice:
+            # Once, before each thread would find them.
+            core.contrasts(core.basis)
 
     def _design_model(self, basis: Basis) -> SplineModel:
         """Least squares of a response of zeros, for what depends on the design alone."""

@@ -45,7 +45,8 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing, Exporting):
     bandwidth, variance_bandwidth : float or None
         Of the kernel curves, and of a smooth variance.
     cv_scores : dict
-        For each smoothing parameter that was chosen by a score, a frame of its candidates.
+        For each smoothing parameter that was chosen by a score, a frame of its candidates. From
+        50,000 rows on, a bandwidth's scores may be from binned rows, except around the least.
     fittedvalues, resid, resid_pearson, resid_whitened : numpy.ndarray
         In the order of the input, with NaN at dropped rows. Whitened residuals have unit variance
         and no correlation if the working covariance is right.
