@@ -162,3 +162,16 @@ def test_clusters_of_one_size_share_a_basis(has_offset, is_collinear, monkeypatc
     check_columns(design, responses + 1e3, monkeypatch, cov="exchangeable", threads=1)
     assert made[0].n_linear == 11
     assert (type(made[0].linear).__name__ == "BalancedLanes") != is_collinear
+
+
+def test_events_and_proportions_start_side_by_side_as_they_do_alone():
+    rng, ids = np.random.default_rng(0), np.arange(400) // 4
+    x = rng.normal(size=(400, 2))
+    shares = 1 / (1 + np.exp(-x[:, :1] - rng.normal(size=(400, 20))))
+    Y = np.where(np.arange(20) % 3, rng.random(shares.shape) < shares, shares)
+    design, options = sg.Design(x, ids), {"family": "binomial", "cov": "exchangeable"}
+    batch = design.fit_many(Y, threads=1, **options)
+    assert np.array_equal(batch.params[::-1], design.fit_many(Y[:, ::-1], **options).params)
+    fits = [design.fit(y, **options) for y in Y.T]
+    np.testing.assert_allclose(batch.params, [fit.estimates for fit in fits], atol=1e-8)
+    assert batch.n_iter.tolist() == [fit.n_iter for fit in fits]
