@@ -173,6 +173,8 @@ FRAMES = {
     "polars": (lambda d: pl.DataFrame({name: d[name].tolist() for name in d}), True),
     "narrow types": (lambda d: d.astype({"id": "int16", "u": "float32"}), True),
     "categories": (lambda d: d.assign(g=pd.Categorical(d.g, ["c", "a", "b"])), True),
+    "ordered": (lambda d: d.assign(g=pd.Categorical(d.g, ["c", "a", "b"], ordered=True)), True),
+    "whole labels": (lambda d: d.assign(g=pd.Categorical(d.id % 3 * 10)), True),
     "phrases": (relabelled("Low dose", "Placebo", "high-dose 2"), True),
     "an unused category": (lambda d: d.assign(g=pd.Categorical(d.g, [*"zabc"])), False),
     "twins": (relabelled("a", "A", "b"), False),

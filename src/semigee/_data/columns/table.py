@@ -100,11 +100,8 @@ class Table:
 
     def floats(self, names: list[Any]) -> Floats | None:
         """These columns in one step, if pandas has them as plain numbers; else None."""
-        is_frame = self.index is not None and not self._is_mapping
-        if not is_frame or not set(names) <= self._places.keys() - {
-            *self._repeated,
-            *self._in_index,
-        }:
+        single = self._places.keys() - {*self._repeated, *self._in_index}
+        if self.index is None or self._is_mapping or not single.issuperset(names):
             return None
         part = self._data[names]
         is_plain = all(

@@ -108,9 +108,7 @@ def planned(
     if not (type(groups) is type(missing) is str and missing in ("drop", "raise")):
         return None
     plan = plan_of(parse_quietly(formula, table.names)) if request_for(spec) else None
-    if plan is None or groups not in table.names:
-        return None
-    if len(table) > MOST_ROWS:
+    if plan is None or groups not in table.names or len(table) > MOST_ROWS:
         return None
     columns = {name: table.copy_of(name) for name in (groups, *plan.columns)}
     ids = columns[groups]
