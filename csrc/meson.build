@@ -75,8 +75,8 @@ foreach name : [
   'categories', 'cholesky', 'coded', 'columns', 'damping', 'family', 'firth', 'folds', 'fredholm',
   'interpolation', 'kernel', 'knots', 'lanes', 'layout', 'left_out', 'leverage', 'likelihood',
   'linalg', 'linear', 'local', 'pairs', 'patterns', 'powers', 'problem', 'products', 'reml', 'scan',
-  'scoring', 'small', 'small_penalty', 'smoother', 'solver', 'sorting', 'sparse', 'splines',
-  'subgroups', 'subset', 'tails', 'vector', 'whiten', 'windows', 'words', 'working',
+  'scoring', 'small', 'small_penalty', 'small_review', 'smoother', 'solver', 'sorting', 'sparse',
+  'splines', 'subgroups', 'subset', 'tails', 'vector', 'whiten', 'windows', 'words', 'working',
 ]
   py.extension_module(
     name,

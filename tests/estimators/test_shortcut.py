@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import semigee as sg
 from semigee._estimators import entry
+from semigee._estimators.spline import overview
 
 MODELS = {
     "seed": st.integers(0, 1000),
@@ -97,7 +98,7 @@ def test_it_gives_what_the_ordinary_route_gives(trouble, seed, n_clusters, famil
     # Each route stops within `tol`, which is 1e-8, of the solution.
     np.testing.assert_allclose(quick.estimates, ordinary.estimates, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(quick.standard_errors, ordinary.standard_errors, rtol=1e-8)
-    # The summary is built by the ordinary route, and must show the shortcut's own numbers.
+    # What is asked later comes from the ordinary route, and must rest on the same numbers.
     shown = quick._model.coefficients()
     np.testing.assert_allclose(shown.value, quick.estimates, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(shown.se(quick._variance), quick.standard_errors, rtol=1e-8)
@@ -129,7 +130,7 @@ TERMS = [
 
 
 def by_the_ordinary_route(formula, data, **options):
-    with mock.patch.multiple(entry, early_table=lambda *_: None, planned=lambda *_: None):
+    with mock.patch.multiple(entry, early_fit=lambda *_: None, planned=lambda *_: None):
         return from_formula(formula, data, **options)
 
 
@@ -158,6 +159,56 @@ def from_formula(formula, data, **options):
 def test_so_it_does_from_a_formula(trouble, seed, n_clusters, family, cov, terms):
     data = frame_of(**spoiled(trouble, **arrays(seed, n_clusters, family)))
     assert_agrees(f"y ~ {terms}", data, family=family, cov=cov)
+
+
+def follows_the_last_response(d):
+    return d.assign(u=d.u + d.groupby("id").y.shift(fill_value=0.0))
+
+
+# Changes to a frame, and what its summary then says.
+SUMMARIES = {
+    "nothing": (lambda d: d, "Converged"),
+    "few clusters": (lambda d: d[d.id < 45], "45 clusters"),
+    "a rare value": (lambda d: d.assign(v=d.v * np.where(d.id < 9, 30, 1)), "information on 'v'"),
+    "informative size": (
+        lambda d: d.assign(y=d.y + d.v * d.groupby("id").y.transform("size")),
+        "size of a cluster",
+    ),
+    "feedback": (follows_the_last_response, "earlier responses"),
+    "dropped rows": (lambda d: d.assign(u=d.u.mask(d.index < 3)), "3 dropped"),
+}
+
+
+@pytest.mark.parametrize("curve", ["", "+ s(t, knots=2)", "+ ps(t)"])
+@pytest.mark.parametrize("change", SUMMARIES)
+def test_a_summary_needs_no_model(change, curve):
+    changed, said = SUMMARIES[change]
+    formula, data = f"y ~ u + v {curve}", changed(frame_of(**arrays(3, 200)))
+    quick = from_formula(formula, data, cov="exchangeable")[0]
+    found = quick.summary(alpha=0.1)
+    assert "_model" not in vars(quick)
+    assert said in " ".join(found.split())
+    expected = by_the_ordinary_route(formula, data, cov="exchangeable")[0].summary(alpha=0.1)
+    assert (found, found._repr_html_()) == (expected, expected._repr_html_())
+    assert pickle.loads(pickle.dumps(found))._repr_html_() == found._repr_html_()
+
+
+@given(seed=MODELS["seed"], n=MODELS["n_clusters"], cov=MODELS["cov"], terms=st.sampled_from(TERMS))
+def test_its_figures_are_the_models_beyond_the_digits_shown(seed, n, cov, terms):
+    fit, _ = from_formula(f"y ~ {terms}", frame_of(**arrays(seed, n)), cov=cov)
+    if isinstance(fit, str) or fit._overview is None:
+        return
+    with (
+        mock.patch.object(overview, "smooth_section", wraps=overview.smooth_section) as section,
+        mock.patch.object(overview, "uneven_notes", wraps=overview.uneven_notes) as uneven,
+    ):
+        fit.summary()
+    if uneven.called:
+        np.testing.assert_allclose(uneven.call_args[0][1], fit._model.effective_clusters(), 1e-7)
+    if section.called:
+        (line,) = section.call_args[0][1]
+        expected = [fit.edf[line.name], *fit.anova()["pvalue"].iloc[-2:]]
+        np.testing.assert_allclose([line.edf, *line.pvalues.values()], expected, 1e-7)
 
 
 def relabelled(*labels):

@@ -32,10 +32,6 @@ cdef double CONDITIONED = 1e-2
 # The share of the model-based variance that the sandwich keeps, if it is far from singular.
 cdef double REGULAR = 1e-8
 
-cdef enum:
-    # Sums by cluster size are kept for sizes up to this.
-    LARGEST_SIZE = 32
-
 
 cdef bint all_within(int64_t n, const double* values, double low, double high) noexcept nogil:
     cdef int64_t j
@@ -66,11 +62,6 @@ cdef bint standardize(int64_t n, int64_t p, const double* x, double* centre_out,
             return False
         inverse_scale_out[a] = sqrt(n / work[a * p + a])
     return cholesky(p, work, p, CONDITIONED, work + p * p)
-
-
-cdef sizes_in(int64_t bits):
-    cdef int64_t size
-    return np.array([size for size in range(LARGEST_SIZE + 1) if bits >> size & 1], np.int64)
 
 
 cdef quantile_knots(Arena arena, t, int64_t count, int degree):
@@ -113,10 +104,15 @@ cdef class SmallRequest:
         self.by_size = exchangeable and family[:2] == ("identity", "constant")
 
 
+cdef class SmallFit:
+    """`table` has the coefficients over their robust standard errors. `Review` finds the rest."""
+
+
 cdef class SmallDesign:
     """An intercept, the columns of x, and a spline in t unless that is None. See `is_usable`.
 
-    `knots` is a whole knot vector, or a count to place at quantiles.
+    `knots` is a whole knot vector, or a count to place at quantiles. The caller says whether it
+    `keeps_sizes`, that is sums for each of its distinct cluster `sizes`.
     """
 
     def __cinit__(self, x not None, const int64_t[::1] groups not None, t, knots, int degree):
@@ -138,37 +134,37 @@ cdef class SmallDesign:
             knots = quantile_knots(arena, t, knots, degree)
             if knots is None:
                 return
-        self.columns = self.with_curve(knots, degree)
-        self.is_usable = len(self.starts) - 1 > self.columns.matrix.width
+        self.knots, self.columns = knots, self.with_curve(knots, degree)
+        self.width = self.columns.matrix.width
+        self.is_usable = len(self.starts) - 1 > self.width
 
     cdef Columns with_curve(self, knots, int degree):
         curves = [] if self.t is None else [(Spline(knots, degree, True), self.t, None, -1, 1.0)]
         return Columns(self.x, True, self.centre, self.inverse_scale, None, curves)
 
     cdef bint group(self, const int64_t[::1] groups) except -1:
-        """False unless the ids are sorted."""
-        cdef int64_t j, size, count = 0, n = groups.shape[0]
-        cdef int64_t seen = 0
-        edges = np.empty(n + 1, dtype=np.int64)
+        """False unless the ids are sorted, and some repeat."""
+        cdef int64_t j, count = 0, n = groups.shape[0]
+        edges, seen = np.empty(n + 1, dtype=np.int64), np.zeros(n + 1, dtype=np.uint8)
         cdef int64_t[::1] starts = edges
+        cdef unsigned char[::1] has_size = seen
         starts[0] = 0
         for j in range(1, n + 1):
             if j < n and groups[j] < groups[j - 1]:
                 return False
             if j == n or groups[j] != groups[j - 1]:
-                size, starts[count + 1] = j - starts[count], j
-                seen, count = seen | <int64_t> 1 << min(size, LARGEST_SIZE + 1), count + 1
-        self.starts = edges[:count + 1]
-        if not seen >> (LARGEST_SIZE + 1):
-            self.sizes = sizes_in(seen)
-        return seen > 2
+                has_size[j - starts[count]], starts[count + 1] = True, j
+                count += 1
+        self.starts, self.sizes = edges[:count + 1], seen.nonzero()[0]
+        return count < n
 
     cdef Problem posed(self, Columns columns, y, SmallRequest request):
         """None if a response is impossible."""
         cdef Whitener whitener = Whitener(self.starts)
         cdef Problem problem = Problem(
             columns, whitener.exchangeable(0) if request.exchangeable else whitener, request.family,
-            y, None, None, 0, request.exchangeable, False, self.sizes if request.by_size else None,
+            y, None, None, 0, request.exchangeable, False,
+            self.sizes if request.by_size and self.keeps_sizes else None,
         )
         cdef Model* model = &problem.model
         cdef int64_t j
@@ -180,11 +176,12 @@ cdef class SmallDesign:
             model.matrix.n_rows, model.y, request.lowest, request.highest
         ) else None
 
-    cdef Solver solved(self, Problem problem, SmallRequest request, penalty, double n_effective):
+    cdef Solver solved(self, Problem problem, SmallRequest request, penalty, double n_effective,
+                       start=None, restrictions=None):
         """None unless it converged, with nothing to report."""
         cdef Solver solver = Solver(problem, request.tolerance, request.max_iter,
                                     request.ddof * n_effective, problem.model.whitening.max_size,
-                                    penalty)
+                                    penalty, start, restrictions)
         cdef Tile tile = new_tile(&problem.model)
         with nogil:
             solver.run(tile, &problem.model)
@@ -192,14 +189,15 @@ cdef class SmallDesign:
             solver.at_boundary
         ) else None
 
-    def fit(self, y not None, SmallRequest request not None, penalty=None, n_effective=None):
-        """The coefficients and their robust standard errors, as two rows; or None."""
+    def fit(self, y not None, SmallRequest request not None, penalty=None, n_effective=None,
+            start=None):
+        """A `SmallFit`, or None."""
         require(self.is_usable, "a usable design")
         cdef const Matrix* matrix = &self.columns.matrix
         cdef int64_t j, width = matrix.width, p = matrix.n_linear + 1
         cdef Problem problem = self.posed(self.columns, y, request)
         cdef Solver solver = None if problem is None else self.solved(
-            problem, request, penalty, width if n_effective is None else n_effective
+            problem, request, penalty, width if n_effective is None else n_effective, start
         )
         if solver is None:
             return None
@@ -209,10 +207,14 @@ cdef class SmallDesign:
             return None
         if matrix.n_curves:
             add_totals(solver.arena, matrix.curves, 0, matrix.n_rows, totals)
-        result = np.empty((2, p))
-        cdef double* out = <double*> solver.arena.matrix(result, 2, p, "a table")
+        cdef SmallFit result = SmallFit.__new__(SmallFit)
+        result.design, result.request, result.solver = self, request, solver
+        result.y, result.penalty, result.table = y, penalty, np.empty((2, p))
+        result.contrasts = solver.arena.doubles(p, width)
+        cdef double* out = <double*> solver.arena.matrix(result.table, 2, p, "a table")
         for j in range(p):
-            write_contrast(matrix, totals, j, work)
+            write_contrast(matrix, totals, j, result.contrasts + j * width)
+            memcpy(work, result.contrasts + j * width, width * sizeof(double))
             out[j] = dot(width, work, coefficients_of(solver.point))
             solver.apply_bread(work, True)
             out[p + j] = sqrt(fabs(

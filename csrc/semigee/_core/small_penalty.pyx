@@ -5,14 +5,14 @@ The steps are those of `fit_splines`. It declines where a safeguard might depart
 
 import numpy as np
 
-from libc.math cimport NAN
+from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dsyev
 
 from .accumulate cimport Sums, accumulate, matrix_of, sums_size
 from .arena cimport Arena, require
-from .linalg cimport cholesky, dot, lapack_int, quadratic, solve_lower
+from .linalg cimport add_scaled, cholesky, dot, lapack_int, quadratic, solve_lower
 from .problem cimport SCORING, Point, Problem, Tile, coefficients_of, new_tile, point_size
 from .reml cimport N_WEIGHTS, PenaltySearch
 from .small cimport SmallDesign, SmallRequest
@@ -20,6 +20,12 @@ from .solver cimport Solver
 
 # An eigenvalue of the roughness with this share of the largest is far from being taken as free.
 cdef double SHRUNK = 1e-9
+
+cdef struct Limits:
+    double ratio         # the largest mean ratio of variances
+    double light, heavy  # weights
+    double least_left    # a column is suspect if bending leaves less of it, ...
+    double gain          # ... and follows the curve if REML gains this much
 
 
 cdef double mean_ratio(Solver pilot, const double[:, ::1] roughness) except? -1:
@@ -64,38 +70,73 @@ cdef bint unexplained(const double* gram, int64_t ld, PenaltySearch search, doub
     return True
 
 
-cdef bint may_follow(const double* gram, int64_t ld, PenaltySearch search, double light,
-                     double heavy, double least_left, double* work) noexcept nogil:
-    """Whether bending the curve explains much of a linear column. `work` has ld + 3 rows."""
+cdef double gain_of_bending(const double* gram, int64_t ld, PenaltySearch search, int64_t column,
+                            double unit, double* work) noexcept nogil:
+    """What REML gains over the stiffest curve, with a linear column as the response."""
+    cdef int64_t j, n = search.width
+    cdef double[N_WEIGHTS] scores
+    cdef double* entry
+    memcpy(work, gram, n * ld * sizeof(double))
+    for j in range(n):
+        entry = work + min(j, column) * ld + max(j, column)
+        work[j * ld + n], entry[0] = entry[0], j == column
+    work[n * ld + n], work[column * ld + n] = gram[column * (ld + 1)], 0
+    if not search.prepare(work, ld, unit):
+        return INFINITY
+    search.minimize(unit, scores)
+    cdef double least = scores[0]
+    for j in range(N_WEIGHTS):
+        least = min(least, scores[j])
+    return scores[0] - least
+
+
+cdef bint may_follow(const double* gram, int64_t ld, PenaltySearch search, Limits limits,
+                     double* work) noexcept nogil:
+    """Whether bending the curve explains much of a linear column. `work` has ld + 3 rows.
+
+    Every row counts here, which can only raise the gain.
+    """
     cdef int64_t k
     cdef double unit = search.unit_of(gram, ld)
     cdef double* straight = work + (ld + 1) * ld
     cdef double* bent = straight + ld
-    if not (unexplained(gram, ld, search, heavy * unit, work, straight)
-            and unexplained(gram, ld, search, light * unit, work, bent)):
+    if not (unexplained(gram, ld, search, limits.heavy * unit, work, straight)
+            and unexplained(gram, ld, search, limits.light * unit, work, bent)):
         return True
     for k in range(1, search.first):
-        if not bent[k] > least_left * straight[k]:
+        if not (bent[k] > limits.least_left * straight[k]
+                or gain_of_bending(gram, ld, search, k, unit, work) < limits.gain):
             return True
     return False
 
 
-def plain_penalty(SmallDesign design not None, y not None, SmallRequest request not None,
-                  tuple pilot_curve not None, roughness not None, tuple limits not None):
-    """The penalty matrix, and the effective number of coefficients under it; or None.
+cdef solution_of(Problem problem, const Point* point, const double* products, penalty):
+    """With no correlation to estimate, the sums at any point give that of the solution."""
+    cdef Solver solver = Solver(problem, 0, 1, 0, 1, penalty)
+    cdef double* coefficients = coefficients_of(solver.point)
+    memcpy(coefficients, coefficients_of(point), solver.width * sizeof(double))
+    if not solver.solve(products, False):
+        return None
+    add_scaled(solver.width, 1, solver.step, coefficients)
+    return solver.current()
 
-    `pilot_curve` has knots, a degree and a roughness. `limits` are the largest mean ratio of
-    variances, a light and a heavy weight, and the least share that may be left of a column.
+
+def plain_penalty(SmallDesign design not None, y not None, SmallRequest request not None,
+                  tuple pilot_curve not None, roughness not None, tuple given not None):
+    """The weight, and the last arguments of `SmallDesign.fit` under it; or None.
+
+    `pilot_curve` has knots, a degree and a roughness. `given` has the fields of `Limits`.
     """
     require(design.is_usable and design.t is not None, "a usable design with a curve")
-    cdef double largest_ratio, light, heavy, least_left, weight = 0, unit
-    largest_ratio, light, heavy, least_left = limits
+    cdef double weight = 0, unit
+    cdef Limits limits
+    limits.ratio, limits.light, limits.heavy, limits.least_left, limits.gain = given
     knots, degree, pilot_roughness = pilot_curve
     cdef Problem problem = design.posed(design.with_curve(knots, degree), y, request)
     if problem is None:
         return None
     cdef Solver pilot = design.solved(problem, request, None, problem.model.matrix.width)
-    if pilot is None or not mean_ratio(pilot, pilot_roughness) < largest_ratio:
+    if pilot is None or not mean_ratio(pilot, pilot_roughness) < limits.ratio:
         return None
 
     problem = design.posed(design.columns, y, request)
@@ -117,7 +158,7 @@ def plain_penalty(SmallDesign design not None, y not None, SmallRequest request 
         point.mode = SCORING
         memcpy(coefficients_of(point), coefficients_of(pilot.point), first * sizeof(double))
         accumulate(tile, &problem.model, point, 0, problem.model.whitening.n_clusters, sums)
-        if not may_follow(products, ld, search, light, heavy, least_left, work):
+        if not may_follow(products, ld, search, limits, work):
             if request.exchangeable:
                 point.correlation = pilot.point.correlation
                 accumulate(tile, &problem.model, point, 0, problem.model.whitening.n_clusters, sums)
@@ -125,4 +166,7 @@ def plain_penalty(SmallDesign design not None, y not None, SmallRequest request 
             if search.prepare(products, ld, unit):
                 weight = search.minimize(unit, scores)
                 search.add_penalty(weight, &out[first, first], width)
-    return (result, search.edf(weight)) if weight > 0 else None
+    if not weight > 0:
+        return None
+    start = None if request.exchangeable else solution_of(problem, point, products, result)
+    return weight, (result, search.edf(weight), start)

@@ -11,7 +11,15 @@ class SmallRequest:
         ddof: float,
     ) -> None: ...
 
+class SmallFit:
+    table: Floats
+
 class SmallDesign:
+    starts: Indices
+    sizes: Indices
+    width: int
+    keeps_sizes: bool
+    knots: Floats
     is_usable: bool
     def __init__(
         self, x: Floats, groups: Indices, t: Floats | None, knots: int | Floats, degree: int
@@ -22,4 +30,5 @@ class SmallDesign:
         request: SmallRequest,
         penalty: Floats | None = None,
         n_effective: float | None = None,
-    ) -> Floats | None: ...
+        start: Floats | None = None,
+    ) -> SmallFit | None: ...

@@ -7,5 +7,5 @@ def plain_penalty(
     request: SmallRequest,
     pilot_curve: tuple[Floats, int, Floats],
     roughness: Floats,
-    limits: tuple[float, float, float, float],
-) -> tuple[Floats, float] | None: ...
+    given: tuple[float, float, float, float, float],
+) -> tuple[float, tuple[Floats, float, Floats | None]] | None: ...

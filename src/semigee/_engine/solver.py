@@ -74,10 +74,14 @@ def sums_by_size(
 ) -> Indices | None:
     """The sizes, if the model has sufficient sums by cluster size and they are worth keeping."""
     applies = family.is_linear and covariance.has_sums_by_size
-    affordable = len(sizes) <= FEW_SIZES or len(sizes) <= min(
-        MOST_SIZES, SIZE_DOUBLES * (1 + basis.linear.coded_width // 4) // (basis.width + 4) ** 2
+    return sizes if applies and affords(len(sizes), basis.width, basis.linear.coded_width) else None
+
+
+def affords(n_sizes: int, width: int, coded_width: int = 0) -> bool:
+    """Whether sums for this many cluster sizes are worth keeping."""
+    return n_sizes <= FEW_SIZES or n_sizes <= min(
+        MOST_SIZES, SIZE_DOUBLES * (1 + coded_width // 4) // (width + 4) ** 2
     )
-    return sizes if applies and affordable else None
 
 
 def solve(

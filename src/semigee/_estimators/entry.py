@@ -35,14 +35,14 @@ from semigee._estimators.categorical.model import absent_categories, categorical
 from semigee._estimators.dropout.fitting import weighted_for_dropout
 from semigee._estimators.dropout.model import Dropout
 from semigee._estimators.finishing import completed, finish
-from semigee._estimators.spline.fitting import SPLINE_TITLE, spline_model
+from semigee._estimators.spline.fitting import spline_model
 from semigee._estimators.spline.model import SplineModel
+from semigee._estimators.spline.overview import Labels, fit_of
 from semigee._estimators.spline.plan import planned
-from semigee._estimators.spline.shortcut import early_table
+from semigee._estimators.spline.shortcut import early_fit
 from semigee._estimators.spline.wide_factor import wide_factors, wide_fit
 from semigee._inference.fitted import FittedModel
 from semigee._results.fit.result import Fit
-from semigee._results.fit.state import deferred
 from semigee.cov._by_level import LevelCovariances
 from semigee.cov._structure import Structure
 
@@ -213,7 +213,7 @@ def gee(
         build = partial(
             _read_and_built, formula, table.names, found.columns, table.index, groups, spec
         )
-        return deferred(Fit, SPLINE_TITLE, found.names, found.table, build)
+        return fit_of(found.early, found.labels, spec, build)
 
     covariance = spec.covariance
     staying = dropout if dropout is None or isinstance(dropout, Dropout) else Dropout(dropout)
@@ -269,12 +269,18 @@ def gee(
         return fit
     source = read_table(parsed, table, roles, spec.family, missing, threads)
     terms = source.reader.encoders[0].terms
-    early = early_table(source.data.rows(), terms, spec) if is_plain and keep_data is True else None
+    early = early_fit(source.data.rows(), terms, spec) if is_plain and keep_data is True else None
     if early is None:
         return finish(fitted(source), keep_data)
     # Only the rows are needed from here on, and they are copies.
     build = partial(_built, source._replace(table=NO_COLUMNS), spec)
-    return deferred(Fit, SPLINE_TITLE, ["Intercept", *terms.names], early, build)
+    labels = Labels(
+        ["Intercept", *terms.names],
+        source.reader.response_name,
+        terms.smooths[0] if terms.smooths else None,
+        source.data.facts.counts.n_input,
+    )
+    return fit_of(early, labels, spec, build)
 
 
 def _read_and_built(

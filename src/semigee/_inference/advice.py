@@ -115,15 +115,16 @@ def _sandwich_notes(model: FittedModel, variance: VarianceType) -> list[Note]:
             ]
     if notes or not variance.runs_small or CROSSED in model.features:
         return notes
-    support = model.effective_clusters()
-    # The intercept is seldom the question.
-    support = np.where(
-        np.arange(len(support)) < min(model.basis.has_intercept, len(support) - 1), np.inf, support
-    )
-    if not (support.round() < FEW_EFFECTIVE).any():
+    return uneven_notes(model.basis.names, model.effective_clusters(), model.basis.has_intercept)
+
+
+def uneven_notes(names: Sequence[str], support: Floats, has_intercept: bool) -> list[Note]:
+    """From each coefficient's effective clusters. The intercept is seldom the question."""
+    first = int(has_intercept and len(support) > 1)
+    weakest = first + int(support[first:].argmin()) if len(support) else None
+    if weakest is None or not support[weakest].round() < FEW_EFFECTIVE:
         return []
-    weakest = int(np.argmin(support))
-    return [note("uneven clusters", name=model.basis.names[weakest], support=support[weakest])]
+    return [note("uneven clusters", name=names[weakest], support=support[weakest])]
 
 
 def _has_uneven_weights(rows: Rows) -> bool:

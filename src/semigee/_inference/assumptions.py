@@ -8,6 +8,9 @@ regression models with longitudinal data and general correlated response data).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import TypeAlias
+
 import numpy as np
 import scipy
 
@@ -21,7 +24,7 @@ from semigee._base.capabilities import (
     VISIT_VARIANCE,
 )
 from semigee._base.notes import Note, note
-from semigee._base.types import Floats, indices
+from semigee._base.types import Floats, Indices, indices
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._engine.estimating import Equations, Solution, evaluate
@@ -38,15 +41,16 @@ FEWEST_CLUSTERS = 20
 MOST_COLUMNS = 100
 
 
-def _per_cluster(rows: Rows, mean_size: float) -> Rows:
-    sizes = rows.layout.sizes
-    return rows.reweighted(np.repeat(mean_size / sizes, sizes))
+# One scoring step of the slopes towards other equations' solution, and each cluster's part in it.
+Step: TypeAlias = tuple[Floats, Floats]
 
 
-def _steps(
-    solution: Solution, rows: Rows, equations: Equations, contrasts: Floats
-) -> tuple[Floats, Floats]:
-    """One scoring step towards the solution of other equations, and each cluster's part in it."""
+def cluster_weights(sizes: Indices) -> Floats:
+    """The weights of the rows under which each cluster counts once."""
+    return np.repeat(sizes.sum() / len(sizes) / sizes, sizes)
+
+
+def _step(solution: Solution, rows: Rows, equations: Equations, contrasts: Floats) -> Step:
     beta = solution.coefficients
     sums = evaluate(Dataset(rows, solution.data.facts), equations, beta, with_meat=False)
     penalty = np.zeros_like(sums.information) if solution.penalty is None else solution.penalty
@@ -55,15 +59,37 @@ def _steps(
     return loadings @ (sums.score - penalty @ beta), parts
 
 
-def _furthest(one: tuple[Floats, Floats], other: tuple[Floats, Floats], se: Floats) -> int | None:
+def _furthest(one: Step, other: Step, se: Floats) -> int | None:
     """The coefficient on which two estimates differ most, if that is beyond chance."""
     gap = np.abs(one[0] - other[0])
     parts = one[1] - other[1]
-    errors = np.sqrt(len(parts) * parts.var(axis=0, ddof=1))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        distances = np.nan_to_num(gap / errors) * (gap > SLIGHT * se)
-    critical = -scipy.special.stdtrit(len(parts) - 1, LEVEL / (2 * len(gap)))
-    return int(np.argmax(distances)) if distances.max() > critical else None
+    n = len(parts)
+    parts -= np.add.reduce(parts) / n
+    errors = np.sqrt(n / (n - 1) * np.add.reduce(parts * parts))
+    critical = -scipy.special.stdtrit(n - 1, LEVEL / (2 * len(gap)))
+    beyond = (gap > np.maximum(SLIGHT * se, critical * errors)).nonzero()[0]
+    return int(beyond[(errors[beyond] / gap[beyond]).argmin()]) if len(beyond) else None
+
+
+def has_clusters_to_check(n_clusters: int, n_effective: float) -> bool:
+    return n_clusters >= max(FEWEST_CLUSTERS, 2 * n_effective)
+
+
+def disagreements(
+    names: Sequence[str],
+    value: Floats,
+    se: Floats,
+    by_row: Step,
+    by_cluster: Step | None,
+    effects: Floats | None,
+) -> list[Note]:
+    """From the steps towards independence. A fit that has a correlation gives its `effects`."""
+    if by_cluster and (k := _furthest(by_row, by_cluster, se)) is not None:
+        figures = {"by_row": value[k] + by_row[0][k], "by_cluster": value[k] + by_cluster[0][k]}
+        return [note("informative size", name=names[k], **figures)]
+    if effects is not None and (k := _furthest(by_row, (0 * se, effects), se)) is not None:
+        return [note("feedback", name=names[k], own=value[k], other=value[k] + by_row[0][k])]
+    return []
 
 
 def assumption_notes(model: FittedModel) -> list[Note]:
@@ -92,39 +118,28 @@ def _can_check(model: FittedModel) -> bool:
         and not (solution.failure or solution.equations.firth)
         and model.features.isdisjoint(excluded)
         and len(model.regressions) == 1
-        and model.data.facts.n_clusters >= max(FEWEST_CLUSTERS, 2 * model.n_effective)
+        and has_clusters_to_check(model.data.facts.n_clusters, model.n_effective)
         and model.basis.width <= MOST_COLUMNS
     )
 
 
 def _checked(model: FittedModel) -> list[Note]:
     solution = model.solution
-    facts = solution.data.facts
     # Sampling weights already say whom the estimate is for.
-    has_sizes = len(facts.counts.sizes) > 1 and not solution.equations.weighting
+    has_sizes = len(solution.data.facts.counts.sizes) > 1 and not solution.equations.weighting
     if model.covariance.is_independent and not has_sizes:
         return []
     rows = solution.data.rows()
     own = model.coefficients().take(
         indices(np.arange(model.basis.has_intercept, len(model.basis.names)))
     )
-    names = model.basis.terms.names
-    se = own.se(ROBUST)
     independent = solution.equations.under(INDEPENDENT)
-    by_row = _steps(solution, rows, independent, own.contrast)
+    by_row = _step(solution, rows, independent, own.contrast)
+    by_cluster = effects = None
     if has_sizes:
-        weighted = _per_cluster(rows, facts.n_rows / facts.n_clusters)
-        by_cluster = _steps(solution, weighted, independent, own.contrast)
-        if (k := _furthest(by_row, by_cluster, se)) is not None:
-            figures = {
-                "by_row": own.value[k] + by_row[0][k],
-                "by_cluster": own.value[k] + by_cluster[0][k],
-            }
-            return [note("informative size", name=names[k], **figures)]
+        weighted = rows.reweighted(cluster_weights(rows.layout.sizes))
+        by_cluster = _step(solution, weighted, independent, own.contrast)
     if not model.covariance.is_independent:
-        fitted = np.zeros(len(se)), model.sandwich.effects(0.0) @ own.contrast.T
-        if (k := _furthest(by_row, fitted, se)) is not None:
-            return [
-                note("feedback", name=names[k], own=own.value[k], other=own.value[k] + by_row[0][k])
-            ]
-    return []
+        effects = model.sandwich.effects(0.0) @ own.contrast.T
+    names = model.basis.terms.names
+    return disagreements(names, own.value, own.se(ROBUST), by_row, by_cluster, effects)

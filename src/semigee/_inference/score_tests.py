@@ -20,7 +20,7 @@ from scipy.linalg import null_space
 from semigee._base.errors import CollinearityError, DataError, OptionError
 from semigee._base.threads import blas_for, slices
 from semigee._base.types import Floats, Indices
-from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.dataset import Counts, Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.diagnosis import first_dependent
@@ -98,16 +98,14 @@ def smooth_tests(
     return model.tests.setdefault(key, dict(zip(jobs, found)))
 
 
-def knots_to_test(model: FittedModel, term: SmoothTerm) -> int:
-    facts = model.data.facts
-    clusters = facts.n_clusters // len(term.levels or "1")
+def knots_to_test(term: SmoothTerm, counts: Counts, places: Callable[[], float]) -> int:
+    """`places` gives the number of distinct places at which all the clusters see the curve."""
+    clusters = counts.n_clusters // len(term.levels or "1")
     affordable = clusters // CLUSTERS_PER_RESTRICTION - term.options.degree + 1
     least = min(FEWEST_KNOTS, clusters // 2 - term.options.degree)
-    if least > affordable:
-        data = model.curve_data
-        if data.facts.n_rows > FEWEST_PLACES * facts.n_clusters * repetition(data, term):
-            affordable = least
-    return max(min(rule_count(facts.n_rows), term.options.max_knots, affordable), 0)
+    if least > affordable and places() > FEWEST_PLACES * counts.n_clusters:
+        affordable = least
+    return max(min(rule_count(counts.n_rows), term.options.max_knots, affordable), 0)
 
 
 def _by_extent(rows: Rows, name: str, has_trials: bool) -> Extent:
@@ -174,7 +172,11 @@ def blends(term: SmoothTerm) -> bool:
 
 def nulls_of(model: FittedModel, term: SmoothTerm) -> tuple[Dataset, Basis, dict[str, Floats]]:
     """The rows and the basis on which a smooth is tested, and the restrictions of each null."""
-    data, basis = model.tested_on(term, knots_to_test(model, term))
+    seen = model.curve_data
+    count = knots_to_test(
+        term, model.data.facts.counts, lambda: seen.facts.n_rows / repetition(seen, term)
+    )
+    data, basis = model.tested_on(term, count)
     basis = _unshrunk_beside(model, term, basis)
     by_means = {
         each.name: _mean_multiplier(model, each) for each in modifiers_of(term, basis.terms)

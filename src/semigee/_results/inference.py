@@ -40,14 +40,19 @@ def table_from(
 def coefficient_section(
     label: str, names: list[str], estimand: Estimand, variance: VarianceType, alpha: float
 ) -> Section:
-    table: dict[str, Any] = {
-        name: values.tolist() for name, values in inference_table(estimand, variance, alpha).items()
-    }
+    columns = inference_table(estimand, variance, alpha)
+    return table_section(label, names, columns, alpha, estimand.source.has_df(variance))
+
+
+def table_section(
+    label: str, names: list[str], columns: dict[str, Floats], alpha: float, has_df: bool
+) -> Section:
+    table: dict[str, Any] = {name: values.tolist() for name, values in columns.items()}
     table["statistic"] = [f"{value:.2f}" for value in table["statistic"]]
     table["df"] = [f"{value:.1f}" for value in table["df"]]
     table["pvalue"] = list(map(p_value, table["pvalue"]))
     header = [label, "estimate", "se", "t", "df", "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
-    if not estimand.source.has_df(variance):
+    if not has_df:
         del table["df"]
         header[3:5] = ["z"]
     return Section(header, list(zip(names, *table.values())))

@@ -42,18 +42,18 @@ def p_value(value: float) -> str:
 class Summary(str, Stored):
     """Text that prints as a table, and shows as one in a notebook."""
 
-    _html: str
+    _markup: Callable[[], str]
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self._markup()
 
 
-def summary_of(text: str, markup: str) -> Summary:
+def summary_of(text: str, markup: str | Callable[[], str]) -> Summary:
     summary = Summary(text)
-    summary._html = markup
+    summary._markup = markup if callable(markup) else lambda: markup
     return summary
 
 
@@ -66,13 +66,23 @@ def report(
         "\n".join([title, *(f"{name + ':':<{indent}}{number(value)}" for name, value in facts)])
     ]
     blocks += map(_text_table, sections)
-    blocks += (textwrap.fill(f"Note: {note}", WIDTH, subsequent_indent="  ") for note in notes)
+    blocks += (_wrapped(f"Note: {note}") for note in notes)
+    return summary_of("\n\n".join(blocks), lambda: _markup(title, facts, sections, notes))
+
+
+def _wrapped(text: str) -> str:
+    fits = len(text) <= WIDTH and text.isprintable()
+    return text if fits else textwrap.fill(text, WIDTH, subsequent_indent="  ")
+
+
+def _markup(
+    title: str, facts: Sequence[tuple[str, Any]], sections: Sequence[Section], notes: Sequence[str]
+) -> str:
     parts = [f"<p><b>{html.escape(title)}</b></p>", _html_table(None, facts)]
     parts += (_html_table(*section) for section in sections)
     parts += (f"<p>Note: {html.escape(note)}</p>" for note in notes)
     # These classes stop notebooks from reading dollar signs in names as mathematics.
-    markup = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-    return summary_of("\n\n".join(blocks), markup)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _text_table(section: Section) -> str:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from semigee._base.errors import UnsupportedError
+from semigee._base.families import Family
+from semigee._base.notes import Note
 from semigee._base.types import indices
+from semigee._data.clustered.dataset import Counts
 from semigee._engine.covariance.estimation import LIKELIHOODS
 from semigee._inference.advice import advice
 from semigee._inference.criteria import gaussian_criteria
@@ -29,6 +32,34 @@ TEST_COLUMNS = {"zero": "p: no effect", "constant": "p: constant", "linear": "p:
 
 # The summary shows a correlation matrix of at most this many visits.
 MOST_VISITS = 15
+
+
+Fact: TypeAlias = tuple[str, Any]
+
+
+class SmoothLine(NamedTuple):
+    name: str
+    smoothness: str
+    edf: float
+    pvalues: dict[str, float]  # by null
+
+
+class Overview(NamedTuple):
+    """All that a summary shows, whichever route found it."""
+
+    title: str
+    response: str
+    family: Family
+    covariance: Sequence[Fact]
+    counts: Counts
+    n_iter: int
+    sections: Sequence[Section]
+    notes: Sequence[Note | str]
+    events: Sequence[Any] | None = None
+    converged: bool = True
+    firth: bool = False
+    absorbs: bool = False
+    others: Sequence[Fact] = ()
 
 
 def described_parameters(structure: Structure) -> dict[str, str]:
@@ -76,19 +107,25 @@ def correlation_section(model: FittedModel, level: str, covariance: Covariance) 
     return Section([f"correlation, {level}" if level else "correlation", *names[:-1]], rows[1:])
 
 
-def _covariance_facts(model: FittedModel) -> Iterator[tuple[str, Any]]:
-    for level, covariance, scale in model.covariance.by_level(model.solution.scale):
+def covariance_facts(
+    covariance: Covariance, scale: float, bandwidth: float | None = None
+) -> Iterator[Fact]:
+    """`bandwidth` is that of a smooth variance."""
+    for level, part, own_scale in covariance.by_level(scale):
         suffix = f", {level}" if level else ""
-        yield f"Covariance{suffix}", describe(structure_of(covariance.correlation_part))
-        if model.variance_function:
-            yield "Variance", f"smooth, bandwidth {number(model.variance_function.bandwidth)}"
-        if isinstance(covariance, VisitVariances):
+        yield f"Covariance{suffix}", describe(structure_of(part.correlation_part))
+        if bandwidth is not None:
+            yield "Variance", f"smooth, bandwidth {number(bandwidth)}"
+        if isinstance(part, VisitVariances):
             yield (
                 f"Variance by visit{suffix}",
-                ", ".join(map(number, np.asarray(covariance.values).tolist())),
+                ", ".join(map(number, np.asarray(part.values).tolist())),
             )
         else:
-            yield f"Scale{suffix}", scale
+            yield f"Scale{suffix}", own_scale
+
+
+def _likelihood_facts(model: FittedModel) -> Iterator[Fact]:
     if model.settings.estimate in LIKELIHOODS:
         with contextlib.suppress(UnsupportedError):
             found = gaussian_criteria(model)
@@ -96,62 +133,29 @@ def _covariance_facts(model: FittedModel) -> Iterator[tuple[str, Any]]:
             yield label, f"log {found.llf:.2f}, AIC {found.aic:.1f}, BIC {found.bic:.1f}"
 
 
-def facts(model: FittedModel, variance: VarianceType) -> Iterator[tuple[str, Any]]:
-    solution = model.solution
-    counts = model.data.facts.counts
-    events = model.reader.events
-    family = model.family.family
-    yield (
-        "Response",
-        model.reader.response_name
-        + (f" (the event is {events[1]!r})" if events and not model.categories else ""),
-    )
-    extras = [
-        f"{f.name} {number(getattr(family, f.name))}" for f in fields(family) if f.name != "link"
+def smooth_section(label: str, lines: Sequence[SmoothLine]) -> Section:
+    nulls = [null for null in TEST_COLUMNS if any(null in line.pvalues for line in lines)]
+    rows = [
+        [name, smoothness, f"{edf:.1f}", *(p_value(own[n]) if n in own else "" for n in nulls)]
+        for name, smoothness, edf, own in lines
     ]
-    yield (
-        "Family",
-        ", ".join(
-            [
-                family.name,
-                f"{family.link} link",
-                *extras,
-                *["Firth's correction"] * solution.equations.firth,
-            ]
-        ),
-    )
-    yield from _covariance_facts(model)
-    dropped = counts.n_input - counts.n_rows
-    reason = "" if model.basis.terms.absorbed else " as missing or of weight 0"
-    yield (
-        "Rows",
-        f"{counts.n_rows}" + (f" ({dropped} dropped{reason})" if dropped else ""),
-    )
-    sizes = " to ".join(map(str, dict.fromkeys([counts.sizes[0], counts.sizes[-1]])))
-    yield "Clusters", f"{counts.n_clusters}, of size {sizes}"
-    if "sampling_weights" in model.reader.roles:
-        yield "Sampling weights", model.reader.roles.label("sampling_weights")
-    yield from model.facts()
-    yield "Standard errors", variance.label
-    yield "Converged", f"{'yes' if solution.converged else 'NO'}, at iteration {solution.n_iter}"
-
-
-def smooth_section(model: FittedModel, label: str, variance: VarianceType) -> Section:
-    tests = smooth_tests(model, variance, default_method(model, variance))
-    rows = []
-    nulls = [null for null in TEST_COLUMNS if any(null == own for _, own in tests)]
-    for term in model.basis.terms.smooths:
-        blocks = model.basis.blocks_of(term)
-        smoothness = model.smoothness(term)
-        pvalues = [
-            p_value(tests[term.name, null].pvalue) if (term.name, null) in tests else ""
-            for null in nulls
-        ]
-        rows.append([term.name, smoothness, f"{sum(map(model.edf, blocks)):.1f}", *pvalues])
     return Section([label, "smoothness", "edf", *map(TEST_COLUMNS.__getitem__, nulls)], rows)
 
 
-def summarize(model: FittedModel, variance: VarianceType, alpha: float) -> Summary:
+def _smooth_lines(model: FittedModel, variance: VarianceType) -> list[SmoothLine]:
+    tests = smooth_tests(model, variance, default_method(model, variance))
+    return [
+        SmoothLine(
+            term.name,
+            model.smoothness(term),
+            sum(map(model.edf, model.basis.blocks_of(term))),
+            {null: test.pvalue for (name, null), test in tests.items() if name == term.name},
+        )
+        for term in model.basis.terms.smooths
+    ]
+
+
+def overview_of(model: FittedModel, variance: VarianceType, alpha: float) -> Overview:
     sections = []
     unlisted = []
     for label, part in model.regressions.items():
@@ -166,11 +170,57 @@ def summarize(model: FittedModel, variance: VarianceType, alpha: float) -> Summa
             f"The {size} coefficients of {name} are not listed. tidy() has them."
             for name, size in wide.items()
         ]
-        sections.append(smooth_section(part, label, variance))
+        sections.append(smooth_section(label, _smooth_lines(part, variance)))
     sections += [
         correlation_section(model, label, part) for label, part, _ in model.covariance.by_level(1.0)
     ]
-    notes = list(map(str, (*model.notes, *advice(model, variance)))) + unlisted
+    notes: list[Note | str] = [*model.notes, *advice(model, variance), *unlisted]
     if any(part.basis.blocks for part in model.regressions.values()):
         notes.append(TEST_SOURCES[default_method(model, variance)])
-    return report(model.title, list(facts(model, variance)), sections, list(dict.fromkeys(notes)))
+    solution, roles, function = model.solution, model.reader.roles, model.variance_function
+    bandwidth = function.bandwidth if function else None
+    others: list[Fact] = []
+    if "sampling_weights" in roles:
+        others.append(("Sampling weights", roles.label("sampling_weights")))
+    return Overview(
+        title=model.title,
+        response=model.reader.response_name,
+        family=model.family.family,
+        covariance=[
+            *covariance_facts(model.covariance, solution.scale, bandwidth),
+            *_likelihood_facts(model),
+        ],
+        counts=model.data.facts.counts,
+        n_iter=solution.n_iter,
+        sections=sections,
+        notes=notes,
+        events=None if model.categories else model.reader.events,
+        converged=solution.converged,
+        firth=solution.equations.firth,
+        absorbs=bool(model.basis.terms.absorbed),
+        others=[*others, *model.facts()],
+    )
+
+
+def _facts(found: Overview, variance: VarianceType) -> Iterator[Fact]:
+    family, counts, events = found.family, found.counts, found.events
+    yield "Response", found.response + (f" (the event is {events[1]!r})" if events else "")
+    extras = [
+        f"{f.name} {number(getattr(family, f.name))}" for f in fields(family) if f.name != "link"
+    ]
+    extras += ["Firth's correction"] * found.firth
+    yield "Family", ", ".join([family.name, f"{family.link} link", *extras])
+    yield from found.covariance
+    dropped = counts.n_input - counts.n_rows
+    reason = "" if found.absorbs else " as missing or of weight 0"
+    yield "Rows", f"{counts.n_rows}" + (f" ({dropped} dropped{reason})" if dropped else "")
+    sizes = " to ".join(map(str, dict.fromkeys([counts.sizes[0], counts.sizes[-1]])))
+    yield "Clusters", f"{counts.n_clusters}, of size {sizes}"
+    yield from found.others
+    yield "Standard errors", variance.label
+    yield "Converged", f"{'yes' if found.converged else 'NO'}, at iteration {found.n_iter}"
+
+
+def summarize(found: Overview, variance: VarianceType) -> Summary:
+    notes = list(dict.fromkeys(map(str, found.notes)))
+    return report(found.title, list(_facts(found, variance)), found.sections, notes)

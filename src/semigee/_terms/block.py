@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -167,6 +168,13 @@ class Block(ABC):
     def describe(self) -> str:
         """A few words for the summary."""
         return f"{len(self.interior)} knot{'s' * (len(self.interior) != 1)}"
+
+
+def smoothness_of(blocks: Sequence[Block], weights: Sequence[float]) -> str:
+    """A few words for the summary, on a term's blocks and the weights of their penalties."""
+    knots = "; ".join(dict.fromkeys(block.describe() for block in blocks))
+    ends = dict.fromkeys(f"{end(weights):.3g}" for end in (min, max) if weights)
+    return f"{knots}, penalty {' to '.join(ends)}" if weights else knots
 
 
 def column_totals(parts: tuple[Any, ...], threads: int | None) -> Floats:

@@ -59,15 +59,20 @@ def design_effect(
     effect = ratios.mean(axis=-1)
     # The residuals have lost a share of their variance to the pilot's own columns.
     effect = effect / np.maximum(1 - (effect - 1) / rows_per_column, 0.5)
-    error = np.sqrt(2 / np.multiply(n_clusters, ratios.shape[-1] / 2))
     # One below 1 is not followed: the sandwich also runs small where the rows are few.
-    counts = effect > np.maximum(np.exp(EFFECT_ERRORS * error), LEAST_EFFECT)
+    counts = effect > _least_effect(n_clusters, ratios.shape[-1])
     return np.where(counts & (np.asarray(n_clusters) > 2 * ratios.shape[-1]), effect, 1.0)
 
 
-def largest_ignored_ratio(rows_per_column: float) -> float:
+def _least_effect(n_clusters: Floats | int, n_directions: int) -> Floats:
+    error = (4 / (n_clusters * n_directions)) ** 0.5
+    return np.maximum(math.e ** (EFFECT_ERRORS * error), LEAST_EFFECT)
+
+
+def largest_ignored_ratio(n_clusters: int, n_directions: int, rows_per_column: float) -> float:
     """Up to this mean of the ratios, the `design_effect` is 1."""
-    return LEAST_EFFECT * (rows_per_column + 1) / (rows_per_column + LEAST_EFFECT)
+    least = float(_least_effect(n_clusters, n_directions))
+    return least * (rows_per_column + 1) / (rows_per_column + least)
 
 
 def design_effects(pilot: Solution) -> dict[str, float]:
@@ -88,21 +93,26 @@ def design_effects(pilot: Solution) -> dict[str, float]:
     return {name: effect for name, effect in found.items() if effect != 1}
 
 
-def _repetition_sums(rows: Rows, covariate: str) -> Floats:
-    values = rows.covariates[covariate]
-    sums = np.add.reduceat(values, rows.layout.starts[:-1]) if len(rows) else values
-    sizes = rows.layout.sizes
+def repetition_sums(values: Floats, starts: Indices) -> Floats:
+    sums = np.add.reduceat(values, starts[:-1]) if len(values) else values
+    sizes = np.diff(starts)
     return np.array(
-        [len(rows), values.sum(), values @ values, sums @ sums, sums @ sizes, sizes @ sizes]
+        [len(values), values.sum(), values @ values, sums @ sums, sums @ sizes, sizes @ sizes]
     )
+
+
+def _repetition_sums(rows: Rows, covariate: str) -> Floats:
+    return repetition_sums(rows.covariates[covariate], rows.layout.starts)
 
 
 def repetition(data: Dataset, term: SmoothTerm) -> float:
     """How many rows of a cluster say the same of a covariate: 1 + (size - 1) times its
     intraclass correlation."""
-    n, total, squares, cluster_squares, by_size, size_squares = data.total(
-        _repetition_sums, term.covariate
-    )
+    return repetition_from(data.total(_repetition_sums, term.covariate))
+
+
+def repetition_from(sums: Floats) -> float:
+    n, total, squares, cluster_squares, by_size, size_squares = sums
     mean = total / n
     between = cluster_squares - 2 * mean * by_size + mean**2 * size_squares
     return float(max(between / max(squares - n * mean**2, TINY), 1.0))

@@ -208,8 +208,8 @@ class Design(Immutable):
         shortcut = self._shortcut if is_bare and keep_data is True else None
         if shortcut and shortcut.takes(y):
             copy = y.astype(float)
-            table = shortcut.table(copy, spec)
-            if table is not None:
+            if early := shortcut.fit(copy, spec):
+                table = early.fit.table
                 return deferred(
                     Fit, SPLINE_TITLE, shortcut.names, table, lambda: model_of(finish(model(copy)))
                 )

@@ -22,6 +22,7 @@ from semigee._inference.fitted import Coordinates, FittedModel
 from semigee._inference.slopes import for_slope
 from semigee._inference.variance.estimand import Estimand
 from semigee._terms.basis import Basis, Reporting, basis_to_test
+from semigee._terms.block import smoothness_of
 from semigee._terms.knots import SortedCovariates
 
 PREDICTION_CELLS = 1 << 22
@@ -143,9 +144,7 @@ class SplineModel(FittedModel):
             for name, own, _, _ in self.basis.roughness()
             if own in blocks
         ]
-        knots = "; ".join(dict.fromkeys(block.describe() for block in blocks))
-        ends = dict.fromkeys(f"{end(weights):.3g}" for end in (min, max) if weights)
-        return f"{knots}, penalty {' to '.join(ends)}" if weights else knots
+        return smoothness_of(blocks, weights)
 
     def with_knots(self, counts: dict[str, int]) -> FittedModel:
         self.data.require_rows("knot_sensitivity")

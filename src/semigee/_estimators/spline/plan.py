@@ -9,7 +9,7 @@ import numpy as np
 
 from semigee._base.types import Floats
 from semigee._core.products import write_products
-from semigee._data.clustered.terms import SmoothOptions
+from semigee._data.clustered.terms import SmoothTerm
 from semigee._data.columns.column import Column, coded
 from semigee._data.columns.labels import are_unremarkable
 from semigee._data.columns.table import Table
@@ -18,8 +18,10 @@ from semigee._data.formula.encoding import is_factor
 from semigee._data.formula.library import FactorOptions
 from semigee._data.formula.parser import Formula, Variable, parse_quietly
 from semigee._engine.fitting import ModelSpec
+from semigee._estimators.spline.overview import Labels
 from semigee._estimators.spline.shortcut import (
     MOST_ROWS,
+    Early,
     is_plain_spline,
     request_for,
     shortcut_for,
@@ -34,15 +36,15 @@ class Plan(NamedTuple):
     columns: tuple[str, ...]
     response: str
     terms: tuple[Variable, ...]
-    covariate: str | None
-    options: SmoothOptions | None
+    smooth: SmoothTerm | None
+    response_label: str
 
 
 class Planned(NamedTuple):
-    """The coefficients' estimates over their standard errors, and copies of the columns in use."""
+    """A fit, and copies of the columns in use."""
 
-    names: list[str]
-    table: Floats
+    early: Early
+    labels: Labels
     columns: dict[str, Column]
 
 
@@ -61,13 +63,16 @@ def plan_of(formula: Formula) -> Plan | None:
         and all(call.by is None and is_plain_spline(call.options) for call in formula.smooths)
     ):
         return None
-    call = formula.smooths[0] if formula.smooths else None
+    smooths = (
+        SmoothTerm(call.name, variables[call.covariate].expression.columns[0], call.options)
+        for call in formula.smooths
+    )
     return Plan(
         tuple(formula.columns(with_response=True)),
         response.columns[0],
         tuple(variables[k] for (k,) in formula.terms),
-        variables[call.covariate].expression.columns[0] if call else None,
-        call.options if call else None,
+        next(smooths, None),
+        response.label,
     )
 
 
@@ -119,11 +124,13 @@ def planned(
         if column.missing is not None or len(column.values) != n_rows:
             return None
     y = _numbers(columns[plan.response])
-    t = None if plan.covariate is None else _numbers(columns[plan.covariate])
+    smooth = plan.smooth
+    t = _numbers(columns[smooth.covariate]) if smooth else None
     linear = _linear_columns(plan, columns, n_rows)
-    if y is None or linear is None or (plan.options and t is None):
+    if y is None or linear is None or (smooth and t is None):
         return None
     names, x = linear
-    shortcut = shortcut_for(x, np.ascontiguousarray(ids.values, np.int64), t, plan.options)
-    found = shortcut.table(y, spec) if shortcut else None
-    return None if found is None else Planned(names, found, columns)
+    options = smooth.options if smooth else None
+    shortcut = shortcut_for(x, np.ascontiguousarray(ids.values, np.int64), t, options)
+    early = shortcut.fit(y, spec) if shortcut else None
+    return early and Planned(early, Labels(names, plan.response_label, smooth, n_rows), columns)

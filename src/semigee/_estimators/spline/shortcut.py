@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semigee._base.types import Floats, Indices
-from semigee._core.small import SmallDesign, SmallRequest
+from semigee._core.small import SmallDesign, SmallFit, SmallRequest
 from semigee._core.small_penalty import plain_penalty
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothOptions, SmoothTerm, Terms
@@ -23,11 +23,13 @@ from semigee._data.formula.smooths import smooth_options
 from semigee._data.reading.arrays import Smooth, request_of
 from semigee._engine.fitting import ModelSpec
 from semigee._engine.smoothness.safeguards import (
+    FOLLOWS,
     HEAVY,
     LIGHT,
     largest_ignored_ratio,
     least_left_by_chance,
 )
+from semigee._engine.solver import affords
 from semigee._terms.basis import pilot_count
 from semigee._terms.curve import roughness_of
 from semigee._terms.knots import SortedValues, full_knots, guarded_knots
@@ -119,19 +121,23 @@ class Shortcut(NamedTuple):
     def takes(self, y: Any) -> bool:
         return _is_plain(y, 1, len(self.x))
 
-    def table(self, y: Floats, spec: ModelSpec) -> Floats | None:
-        """The estimates over their standard errors; None if it declines."""
+    def fit(self, y: Floats, spec: ModelSpec) -> Early | None:
+        """None if it declines."""
         request = request_for(spec)
         if request is None:
             return None
-        if self.ordered is None:
-            return self.compiled.fit(y, request)
-        found = self._penalty(y, request, self.ordered) if spec.family.is_linear else None
-        return None if found is None else self.compiled.fit(y, request, *found)
+        found: tuple[float | None, tuple[Any, ...]] | None = None, ()
+        if self.ordered:
+            found = self._penalty(y, request, self.ordered) if spec.family.is_linear else None
+        if found is None:
+            return None
+        weight, penalized = found
+        fit = self.compiled.fit(y, request, *penalized)
+        return None if fit is None else Early(self, fit, weight)
 
     def _penalty(
         self, y: Floats, request: SmallRequest, ordered: SortedValues
-    ) -> tuple[Floats, float] | None:
+    ) -> tuple[float, tuple[Any, ...]] | None:
         n_rows, n_linear = self.x.shape
         options = P_SPLINE.options
         knots, degree = guarded_knots(P_SPLINE, ordered, ordered, pilot_count(P_SPLINE, n_rows), "")
@@ -141,8 +147,18 @@ class Shortcut(NamedTuple):
         if len(pilot) < 2 or rows_per_column <= 2:
             return None
         least_left = least_left_by_chance(len(roughness), n_rows)
-        limits = largest_ignored_ratio(rows_per_column), LIGHT, HEAVY, least_left
+        n_clusters = len(self.compiled.starts) - 1
+        ratio = largest_ignored_ratio(n_clusters, len(pilot) - 1, rows_per_column)
+        limits = ratio, LIGHT, HEAVY, least_left, FOLLOWS
         return plain_penalty(self.compiled, y, request, (knots, degree, pilot), roughness, limits)
+
+
+class Early(NamedTuple):
+    """A shortcut's fit, with the weight of any penalty."""
+
+    design: Shortcut
+    fit: SmallFit
+    weight: float | None
 
 
 def shortcut_for(
@@ -164,11 +180,14 @@ def shortcut_for(
             return None
         knots = np.array(placed)
     compiled = SmallDesign(x, groups, t, knots, SmoothOptions.degree)
-    return Shortcut(x, groups, t, options, compiled, ordered, knots) if compiled.is_usable else None
+    if not compiled.is_usable:
+        return None
+    compiled.keeps_sizes = affords(len(compiled.sizes), compiled.width)
+    return Shortcut(x, groups, t, options, compiled, ordered, knots)
 
 
-def early_table(rows: Rows, terms: Terms, spec: ModelSpec) -> Floats | None:
-    """For the rows of a formula: the estimates over their standard errors; None if it declines."""
+def early_fit(rows: Rows, terms: Terms, spec: ModelSpec) -> Early | None:
+    """For the rows of a formula; None if it declines."""
     smooths = terms.smooths
     if not (
         len(rows) <= MOST_ROWS
@@ -181,7 +200,7 @@ def early_table(rows: Rows, terms: Terms, spec: ModelSpec) -> Floats | None:
         return None
     curve = (rows.covariates[smooths[0].covariate], smooths[0].options) if smooths else (None, None)
     shortcut = shortcut_for(rows.x, rows.layout.cluster_of_row(), *curve)
-    return shortcut.table(rows.response, spec) if shortcut else None
+    return shortcut.fit(rows.response, spec) if shortcut else None
 
 
 def _is_plain(values: Any, ndim: int, n_rows: int, kinds: str = "fi") -> bool:

@@ -103,6 +103,12 @@ def _variance_shares(
     return np.asarray(np.sum(parts, axis=0))
 
 
+def effective_counts(shares: Floats) -> Floats:
+    """From the sums of the clusters' variances, and of their squares."""
+    total, squares = shares
+    return np.divide(total**2, squares, out=np.full(len(total), np.inf), where=squares > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Sandwich(Sampling):
     """`references` and `laws` keep what tests need, for a fit that then lets go of its rows."""
@@ -291,8 +297,7 @@ class Sandwich(Sampling):
 
     def effective_clusters(self, contrasts: Floats) -> Floats:
         """For each contrast, how many equal clusters would share its variance as evenly."""
-        total, squares = self._variance_shares(contrasts)
-        return np.divide(total**2, squares, out=np.full(len(total), np.inf), where=squares > 0)
+        return effective_counts(self._variance_shares(contrasts))
 
     def _needs_leverages(self, variance: VarianceType) -> bool:
         return variance.has_own_df or self.n_clusters <= MANY_CLUSTERS

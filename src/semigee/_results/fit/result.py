@@ -9,7 +9,7 @@ from semigee._base.errors import UnsupportedError
 from semigee._base.threads import blas_for
 from semigee._inference.criteria import criteria
 from semigee._inference.score_tests import default_method, label_of, smooth_tests
-from semigee._inference.variance.types import VarianceType
+from semigee._inference.variance.types import ROBUST, VarianceType
 from semigee._results.fit.adjusting import Adjusting
 from semigee._results.fit.checking import Checking
 from semigee._results.fit.drawing import Drawing
@@ -17,7 +17,7 @@ from semigee._results.fit.exporting import Exporting
 from semigee._results.fit.predicting import Predicting
 from semigee._results.fit.testing import Testing
 from semigee._results.report import Summary, p_value
-from semigee._results.summary import described_parameters, summarize
+from semigee._results.summary import described_parameters, overview_of, summarize
 
 
 class Fit(Adjusting, Predicting, Testing, Checking, Drawing, Exporting):
@@ -90,9 +90,12 @@ class Fit(Adjusting, Predicting, Testing, Checking, Drawing, Exporting):
         return Fit(self._model.staying)
 
     def _summary(self, variance: VarianceType, alpha: float) -> Summary:
-        model = self._model
-        with blas_for(model.basis.width, model.data.facts.n_rows):
-            return summarize(model, variance, alpha)
+        found = self._overview(alpha) if self._overview and variance is ROBUST else None
+        if found is None:
+            model = self._model
+            with blas_for(model.basis.width, model.data.facts.n_rows):
+                found = overview_of(model, variance, alpha)
+        return summarize(found, variance)
 
     def _footer(self, variance: VarianceType) -> dict[str, Any]:
         facts: dict[str, Any] = {f"edf of {name}": f"{edf:.1f}" for name, edf in self.edf.items()}

@@ -21,6 +21,7 @@ from semigee._inference.variance.types import ROBUST, VarianceType, read_varianc
 from semigee._results import diagnostics, prediction
 from semigee._results.coefficient_table import Coefficients
 from semigee._results.report import labelled
+from semigee._results.summary import Overview
 from semigee.cov._structure import Structure, structure_of
 
 if TYPE_CHECKING:
@@ -48,6 +49,8 @@ def attribute(function: Callable[[Any], Value]) -> Value:
 class FitState(Coefficients):
     _rows: dict[str, Floats]
     _build: Callable[[], FittedModel]
+    # From `alpha`: what the summary shows, if that can be found without the model.
+    _overview: Callable[[float], Overview | None] | None = None
 
     def __init__(
         self, model: FittedModel, table: Floats | None = None, listed: list[str] | None = None
@@ -232,10 +235,12 @@ def deferred(
     table: Floats,
     build: Callable[[], FittedModel],
     light: FittedModel | None = None,
+    overview: Callable[[float], Overview | None] | None = None,
 ) -> Result:
     """A fit that has its estimates and robust errors, and builds its model when that is needed."""
     fit = object.__new__(cls)
     fit._set(_title=title, _names=names, _variance=ROBUST, _rows={}, _early=table, _build=build)
+    fit._set(_overview=overview)
     if light:
         fit._set(_light=light)
     return fit
