@@ -15,6 +15,7 @@
 #include "kernels/tables.h"
 #include "kernels/tiles.h"
 #include "kernels/triangles.h"
+#include "kernels/whitening.h"
 
 const sg_kernels SG_TABLE = {
     .cross = cross,
@@ -64,5 +65,5 @@ const sg_kernels SG_TABLE = {
     .cholesky = cholesky,
     .lower_times = lower_times,
     .lower_gram_times = lower_gram_times,
-    .whiten_fours = whiten_fours,
+    .whiten_together = whiten_together,
 };

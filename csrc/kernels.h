@@ -215,9 +215,11 @@ typedef struct {
     void (*lower_times)(int64_t n, const double *packed, double *a, int64_t ld);
     /* out = L'L x. Both vectors have four spare places, which in x are finite. */
     void (*lower_gram_times)(int64_t n, const double *packed, const double *x, double *out);
-    /* Overwrites four covariances, entry by entry side by side in the rows of `sg_stepped_row`,
-     * with their inverse Cholesky factors. `least` is as in `factor_packs`. `work` holds a row. */
-    void (*whiten_fours)(int64_t n, double *a, double *work, double *least);
+    /* Overwrites up to SG_LANES packed covariances, in order of size, with their inverse Cholesky
+     * factors. `least` is as in `factor_packs`. With n the largest size rounded up to fours,
+     * `work` holds sg_stepped_row(n) + 4 n packs. */
+    void (*whiten_together)(int64_t count, const int64_t *sizes, double *const *triangles,
+                            double *work, double *least);
 } sg_kernels;
 
 /* Where row j begins in a lower triangle whose rows are filled with zeros up to a multiple of 4. */

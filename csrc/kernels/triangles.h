@@ -38,20 +38,32 @@ static int cholesky(int64_t n, double *a, int64_t ld, const double *least) {
 
 /* Two rows at a time from the last, so that each row that is read serves both. */
 INLINE void lower_block(int fours, int64_t n, const double *packed, double *a, int64_t ld) {
+    const int width = 4 * fours / WIDE, end = WIDE * width, has_rest = end < 4 * fours;
     for (int64_t j = n - 1; j > 0; j -= 2) {
         const double *lower = packed + j * (j + 1) / 2, *upper = lower - j;
-        v4 sum[2][6];
-        for (int c = 0; c < fours; c++)
-            sum[0][c] = splat(0), sum[1][c] = mul(splat(lower[j]), load(a + j * ld + 4 * c));
-        for (int64_t k = 0; k < j; k++)
-            for (int c = 0; c < fours; c++) {
-                v4 x = load(a + k * ld + 4 * c);
+        double *out = a + j * ld;
+        wide sum[2][6];
+        v4 rest[2] = {splat(0), has_rest ? mul(splat(lower[j]), load(out + end)) : splat(0)};
+        /* Hardware does not foresee a backward walk, so ask for the same rows of the next triangle. */
+        for (int64_t k = 0; k <= 2 * j; k += 8) sg_prefetch(upper + k, 4 * n * (n + 1));
+        for (int c = 0; c < width; c++) {
+            sum[0][c] = splat_wide(0);
+            sum[1][c] = mul_wide(splat_wide(lower[j]), load_wide(out + WIDE * c));
+        }
+        for (int64_t k = 0; k < j; k++) {
+            for (int c = 0; c < width; c++) {
+                wide x = load_wide(a + k * ld + WIDE * c);
                 HOLD(x);
-                sum[0][c] = madd(splat(upper[k]), x, sum[0][c]);
-                sum[1][c] = madd(splat(lower[k]), x, sum[1][c]);
+                sum[0][c] = madd_wide(splat_wide(upper[k]), x, sum[0][c]);
+                sum[1][c] = madd_wide(splat_wide(lower[k]), x, sum[1][c]);
             }
-        for (int c = 0; c < fours; c++)
-            store(a + (j - 1) * ld + 4 * c, sum[0][c]), store(a + j * ld + 4 * c, sum[1][c]);
+            if (!has_rest) continue;
+            rest[0] = madd(splat(upper[k]), load(a + k * ld + end), rest[0]);
+            rest[1] = madd(splat(lower[k]), load(a + k * ld + end), rest[1]);
+        }
+        for (int c = 0; c < width; c++)
+            store_wide(out - ld + WIDE * c, sum[0][c]), store_wide(out + WIDE * c, sum[1][c]);
+        if (has_rest) store(out - ld + end, rest[0]), store(out + end, rest[1]);
     }
     for (int c = 0; c < fours && n % 2; c++) store(a + 4 * c, mul(splat(*packed), load(a + 4 * c)));
 }
@@ -68,6 +80,7 @@ static void lower_gram_times(int64_t n, const double *packed, const double *x,
     for (int64_t k = 0; k <= n; k += 4) store(out + k, splat(0));
     for (int64_t size = 1; size <= n; packed += size++) {
         const int64_t whole = size / 4 * 4;
+        for (int64_t k = 0; k < size; k += 8) sg_prefetch(packed + k, 4096);
         /* A row's last entries are read with what follows them, unless that is the end. */
         double spare[4] = {0};
         const double *rest = packed + whole;
@@ -80,50 +93,4 @@ static void lower_gram_times(int64_t n, const double *packed, const double *x,
             store(out + k, madd(sum, load(packed + k), load(out + k)));
         store(out + whole, madd(sum, last, load(out + whole)));
     }
-}
-
-/* More than four at once would leave the first-level cache. */
-static void whiten_fours(int64_t n, double *a, double *restrict work, double *restrict least) {
-    const v4 zero = splat(0);
-    v4 share = splat(1);
-    for (int64_t j = 0; j < n; j++) {
-        double *row = a + 4 * sg_stepped_row(j);
-        v4 variance = load(row + 4 * j), own = variance, sum[8];
-        /* Row j of the factor, from the rows of the inverse that are already there. */
-        for (int64_t i = 0; i < j; i += 4) {
-            const double *block = a + 4 * sg_stepped_row(i);
-            for (int b = 0; b < 8; b++) sum[b] = zero;
-            /* Two chains for each sum, since one would wait on its own additions. */
-            for (int64_t k = 0; k < i + 4; k += 2)
-                for (int b = 0; b < 8; b++)
-                    sum[b] = madd(load(block + 4 * (b % 4 * (i + 4) + k + b / 4)),
-                                  load(row + 4 * (k + b / 4)), sum[b]);
-            for (int b = 0; b < 4; b++) store(work + 4 * (i + b), plus(sum[b], sum[b + 4]));
-        }
-        /* What follows the row's entries counts for nothing, so that the loops can run on. */
-        for (int64_t i = j; i % 4; i++) store(work + 4 * i, zero);
-        for (int b = 0; b < 4; b++) sum[b] = zero;
-        for (int64_t i = 0; i < j; i += 4)
-            for (int b = 0; b < 4; b++)
-                sum[b] = madd(load(work + 4 * (i + b)), load(work + 4 * (i + b)), sum[b]);
-        own = less(own, plus(plus(sum[0], sum[1]), plus(sum[2], sum[3])));
-        /* A variance that is not positive gives NaN, which stays on the diagonal. */
-        v4 inverse = over(splat(1), root(own));
-        share = lesser(share, over(own, variance));
-        for (int64_t c = 0; c < j; c += 4) {
-            const double *entries = a + 4 * (sg_stepped_row(c) + c);
-            for (int b = 0; b < 8; b++) sum[b] = zero;
-            for (int64_t i = c; i < j; i += 2) {
-                const int64_t step = 4 * (i / 4 * 4 + 4);
-                for (int b = 0; b < 8; b++)
-                    sum[b] = madd(load(work + 4 * (i + b / 4)),
-                                  load(entries + b / 4 * step + 4 * (b % 4)), sum[b]);
-                entries += 2 * step;
-            }
-            for (int b = 0; b < 4; b++)
-                store(row + 4 * (c + b), mul(less(less(zero, sum[b]), sum[b + 4]), inverse));
-        }
-        store(row + 4 * j, inverse);
-    }
-    store(least, share);
 }

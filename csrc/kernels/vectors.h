@@ -104,6 +104,25 @@ INLINE v4 four_totals(const v4 *a) {
 #endif
 }
 
+/* Exchanges the rows and columns of four vectors. */
+INLINE void transpose(v4 *a) {
+#ifdef SG_USE_AVX2
+    v4 low[2] = {_mm256_unpacklo_pd(a[0], a[1]), _mm256_unpacklo_pd(a[2], a[3])};
+    v4 high[2] = {_mm256_unpackhi_pd(a[0], a[1]), _mm256_unpackhi_pd(a[2], a[3])};
+    a[0] = _mm256_permute2f128_pd(low[0], low[1], 0x20);
+    a[1] = _mm256_permute2f128_pd(high[0], high[1], 0x20);
+    a[2] = _mm256_permute2f128_pd(low[0], low[1], 0x31);
+    a[3] = _mm256_permute2f128_pd(high[0], high[1], 0x31);
+#else
+    double x[4][4];
+    for (int k = 0; k < 4; k++) store(x[k], a[k]);
+    for (int k = 0; k < 4; k++) {
+        const double column[4] = {x[0][k], x[1][k], x[2][k], x[3][k]};
+        a[k] = load(column);
+    }
+#endif
+}
+
 /* The widest vector, of WIDE doubles. It is used only where no lane reads another, so the width
  * changes no bit, except in `sparse_packs`, which adds in more chains when it is wider. */
 #ifdef SG_USE_AVX512

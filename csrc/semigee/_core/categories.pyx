@@ -13,7 +13,7 @@ from libc.stdint cimport int64_t
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .family cimport Family, inverse_link, read_family
-from .vector cimport LANES, vec
+from .vector cimport LANES, prefetch, vec
 
 cdef enum:
     BLOCK = 128
@@ -202,6 +202,7 @@ cdef inline void write_block(int64_t n, const double* cells, int64_t later, int6
         scale = scales[line + a]
         for b in range(n):
             out[b] = scale * others[b] * cells[((a + 1) * (n + 1) + 1 + b) * LANES]
+        prefetch(out, 8192)
         out += line + a + 1
 
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memcmp, memcpy
 from scipy.linalg.cython_lapack cimport dpotrf, dtptri, dtpttr, dtrtri, dtrttp
 
 from .arena cimport Arena, allow_interrupt, check_starts, require
 from .linalg cimport dot, lapack_int
-from .vector cimport padded, stepped_row, vec
+from .vector cimport LANES, padded, stepped_row, vec
 
 cdef enum:
     # Larger triangles are unpacked, for LAPACK's blocked routines.
@@ -63,55 +63,16 @@ def first_with_same_times(const int64_t[::1] starts not None, const double[::1] 
     return result
 
 
-cdef inline void interleave(int64_t n, const double* a, const double* b, const double* c,
-                            const double* d, double* out) noexcept nogil:
-    cdef int64_t k
-    for k in range(n):
-        out[4 * k], out[4 * k + 1], out[4 * k + 2], out[4 * k + 3] = a[k], b[k], c[k], d[k]
-
-
-cdef inline void separate(int64_t n, const double* fours, double* a, double* b, double* c,
-                          double* d) noexcept nogil:
-    cdef int64_t k
-    for k in range(n):
-        a[k], b[k], c[k], d[k] = fours[4 * k], fours[4 * k + 1], fours[4 * k + 2], fours[4 * k + 3]
-
-
-cdef void whiten_together(int count, const int64_t* sizes, double** triangles, double* fours,
-                          double* work, bint* failed_out) noexcept nogil:
-    """Up to four triangles, of which the last is the largest. LAPACK's packed routines would wake
-    its threads for each tiny one."""
-    cdef int64_t j, k, lane, at = 0, m = sizes[count - 1]
-    # All four have the first rows, which are moved together.
-    cdef int64_t common = sizes[0] if count == 4 else 0
-    cdef double[4] least
-    cdef double* row
-    cdef double* own
-    for j in range(padded(m)):
-        row, at = fours + 4 * stepped_row(j), j * (j + 1) // 2
-        if j < common:
-            for k in range(4 * (j // 4 * 4), 4 * (j // 4 * 4) + 16):
-                row[k] = 0
-            interleave(j + 1, triangles[0] + at, triangles[1] + at, triangles[2] + at,
-                       triangles[3] + at, row)
-            continue
-        memset(row, 0, 4 * padded(j + 1) * sizeof(double))
-        for lane in range(4 if j < m else 0):
-            row[4 * j + lane] = 1
-            for k in range(j + 1 if lane < count and j < sizes[lane] else 0):
-                row[4 * k + lane] = triangles[lane][at + k]
-    vec.whiten_fours(m, fours, work, least)
-    for j in range(common):
-        at = j * (j + 1) // 2
-        separate(j + 1, fours + 4 * stepped_row(j), triangles[0] + at, triangles[1] + at,
-                 triangles[2] + at, triangles[3] + at)
+cdef void whiten_small(int count, const int64_t* sizes, double** triangles, double* work,
+                       bint* failed_out) noexcept nogil:
+    """LAPACK's packed routines would wake its threads for each tiny triangle."""
+    cdef int64_t j, lane
+    cdef double[LANES] least
+    vec.whiten_together(count, sizes, triangles, work, least)
     for lane in range(count):
-        for j in range(sizes[lane]):
-            row, own = fours + 4 * stepped_row(j) + lane, triangles[lane] + j * (j + 1) // 2
-            for k in range(0 if j < common else j + 1):
-                own[k] = row[4 * k]
-            least[lane] = least[lane] if 0 < own[j] < INFINITY else 0
         failed_out[lane] = not least[lane] > PIVOT
+        for j in range(sizes[lane]):
+            failed_out[lane] |= not 0 < triangles[lane][j * (j + 3) // 2] < INFINITY
 
 
 cdef bint whiten_large(lapack_int m, double* packed, double* square, double* work) noexcept nogil:
@@ -140,18 +101,19 @@ def to_whitening(const int64_t[::1] starts not None, double[::1] packed not None
     cdef const int64_t[::1] ends = np.cumsum(counts * (counts + 1) // 2)
     cdef int64_t i, m, at = 0, n = starts.shape[0] - 1, failed = n, largest = check_starts(starts)
     cdef Arena arena = Arena()
-    cdef double* work = arena.doubles(4, padded(largest))
+    cdef int64_t most = padded(min(largest, LARGEST_PACKED))
+    cdef double* work = arena.doubles(largest)
     cdef double* square = arena.doubles(max(
-        largest * largest, 4 * stepped_row(padded(min(largest, LARGEST_PACKED)))
+        largest * largest, LANES * (stepped_row(most) + 4 * most)
     ))
-    cdef int64_t[4] sizes
-    cdef double* triangles[4]
-    cdef bint[4] has_failed
+    cdef int64_t[LANES] sizes
+    cdef double* triangles[LANES]
+    cdef bint[LANES] has_failed
     cdef int lane, count
     with nogil:
         while at < n:
             count = 0
-            while count < 4 and at + count < n:
+            while count < LANES and at + count < n:
                 i = by_size[at + count]
                 m = starts[i + 1] - starts[i]
                 if count and m > LARGEST_PACKED:
@@ -161,7 +123,7 @@ def to_whitening(const int64_t[::1] starts not None, double[::1] packed not None
             if sizes[0] > LARGEST_PACKED:
                 has_failed[0] = not whiten_large(sizes[0], triangles[0], square, work)
             else:
-                whiten_together(count, sizes, triangles, square, work, has_failed)
+                whiten_small(count, sizes, triangles, square, has_failed)
             for lane in range(count):
                 failed = min(failed, by_size[at + lane]) if has_failed[lane] else failed
             at += count

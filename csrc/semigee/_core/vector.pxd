@@ -135,7 +135,7 @@ cdef extern from "kernels.h" nogil:
         int (*cholesky)(int64_t, double*, int64_t, const double*) noexcept nogil
         void (*lower_times)(int64_t, const double*, double*, int64_t) noexcept nogil
         void (*lower_gram_times)(int64_t, const double*, const double*, double*) noexcept nogil
-        void (*whiten_fours)(int64_t, double*, double*, double*) noexcept nogil
+        void (*whiten_together)(int64_t, const int64_t*, double**, double*, double*) noexcept nogil
         void (*band_times)(
             int64_t, const double*, const int64_t*, const double*, int64_t, double*
         ) noexcept nogil

@@ -209,7 +209,9 @@ def by_block(function: Callable[[slice], Result], rows: int, threads: int | None
     """Maps over blocks of rows, which depend on their number alone."""
     if rows <= BLOCK_ROWS:
         return [function(slice(0, rows))]
-    return fork_join(function, slices(rows, BLOCK_ROWS), threads_for(rows, threads))
+    # Equal blocks, and an even number of them, so that two threads finish together.
+    count = 2 * math.ceil(rows / (2 * BLOCK_ROWS))
+    return fork_join(function, slices(rows, math.ceil(rows / count)), threads_for(rows, threads))
 
 
 def threads_for(rows: int, threads: int | None) -> int | None:
