@@ -42,18 +42,22 @@ def p_value(value: float) -> str:
 class Summary(str, Stored):
     """Text that prints as a table, and shows as one in a notebook."""
 
-    _markup: Callable[[], str]
+    _parts: tuple[Any, ...]
+
+    @functools.cached_property
+    def _html(self) -> str:
+        return _markup(*self._parts)
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._markup()
+        return self._html
 
 
-def summary_of(text: str, markup: str | Callable[[], str]) -> Summary:
+def summary_of(text: str, markup: str) -> Summary:
     summary = Summary(text)
-    summary._markup = markup if callable(markup) else lambda: markup
+    summary._html = markup
     return summary
 
 
@@ -67,7 +71,9 @@ def report(
     ]
     blocks += map(_text_table, sections)
     blocks += (_wrapped(f"Note: {note}") for note in notes)
-    return summary_of("\n\n".join(blocks), lambda: _markup(title, facts, sections, notes))
+    summary = Summary("\n\n".join(blocks))
+    summary._parts = title, facts, sections, notes
+    return summary
 
 
 def _wrapped(text: str) -> str:
