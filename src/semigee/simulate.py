@@ -16,7 +16,7 @@ from scipy import special, stats
 from semigee._base.errors import OptionError
 from semigee._base.options import choice, known_keywords, real, whole
 from semigee._base.types import Floats, Indices, Mask, ranks_in
-from semigee._core.autoregression import Pairs, lag_powers
+from semigee._core.autoregression import Pairs
 from semigee._core.cholesky import to_covariance
 from semigee._data.clustered.rows import Layout
 from semigee._data.columns.containers import as_column
@@ -266,9 +266,8 @@ def leng_zhang_pan(
     mean = x @ _pair("beta", beta) + np.cos(np.pi * t)
     precisions = np.exp(-(x @ _pair("lam", lam) + np.sin(np.pi * t)))
     layout, _ = group(as_column("id", columns["id"]), t)
-    pairs = lag_powers(layout.starts, t, 1)
     whitening = cholesky_of(
-        layout, Pairs(layout.starts, pairs), np.array(_pair("gamma", gamma)), precisions
+        layout, Pairs(layout.starts, t, 2), np.array(_pair("gamma", gamma)), precisions
     ).packed
     y = mean + _coloured(layout, whitening, rng)
     return pd.DataFrame(columns | {"t": t, "x1": x[:, 0], "x2": x[:, 1], "mean": mean, "y": y})

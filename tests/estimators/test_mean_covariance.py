@@ -177,7 +177,14 @@ def test_intervals_cover_in_all_three_regressions():
     assert within_monte_carlo(hits, 0.95)
 
 
-@pytest.mark.parametrize("options", [{}, {"autoregressive": 1, "squares": "ar1", "delta": 0.2}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"autoregressive": "~ lag + x2", "innovation": "~ x1 + ps(t, penalty=5)"},
+        {"autoregressive": 1, "squares": "ar1", "delta": 0.2},
+    ],
+)
 def test_single_steps_on_many_rows_end_where_whole_solutions_do(options, monkeypatch):
     data = sg.simulate.leng_zhang_pan(400, seed=2)
 
@@ -187,9 +194,9 @@ def test_single_steps_on_many_rows_end_where_whole_solutions_do(options, monkeyp
 
     expected = regressions()
     monkeypatch.setattr(fitting, "THREADED_ROWS", 1)
-    with calls_of(fitting, "stepped") as steps:
+    with calls_of(fitting, "stepped") as steps, calls_of(fitting, "joint_sums") as joint_steps:
         found = regressions()
-    assert steps
+    assert steps and bool(joint_steps) == ("squares" not in options)
     for one, other in zip(found, expected):
         assert (np.abs(one.estimates - other.estimates) < 1e-5 * other.standard_errors).all()
         np.testing.assert_allclose(one.standard_errors, other.standard_errors, rtol=1e-6)
@@ -201,6 +208,10 @@ def test_single_steps_on_many_rows_end_where_whole_solutions_do(options, monkeyp
         at = own.solution
         meat = evaluate(at.data, at.equations, at.coefficients).meat
         np.testing.assert_allclose(at.meat, meat, atol=1e-6 * meat.max())
+    # Its squares are those that its own autoregression leaves.
+    past, innovation = (model_of(each).solution for each in stopped[1:])
+    left = past.data.rows().y - past.by_row().eta
+    np.testing.assert_allclose(innovation.data.rows().y, left**2, atol=1e-10)
 
 
 def test_singletons_alone_are_refused(data):

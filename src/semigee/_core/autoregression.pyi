@@ -1,9 +1,19 @@
 from .._base.types import Floats, Indices
+from .columns import Columns
 
-def lag_powers(starts: Indices, time: Floats, degree: int) -> Floats: ...
+def joint_sums(
+    lagged: Columns,
+    gamma: Floats,
+    logs: Columns,
+    lam: Floats,
+    residuals: Floats,
+    first: int,
+    last: int,
+) -> Floats: ...
 
 class Pairs:
-    def __init__(self, starts: Indices, columns: Floats) -> None: ...
+    n_pairs: int
+    def __init__(self, starts: Indices, given: Floats, width: int) -> None: ...
     def lagged_sums(self, residuals: Floats, out: Floats, first: int, last: int) -> None: ...
     def whitening(
         self, coefficients: Floats, precisions: Floats, out: Floats, first: int, last: int

@@ -66,10 +66,16 @@ class FittedCholesky(Structure, implementation=CholeskyCovariance, by_name=False
 
 
 def cholesky_of(
-    layout: Layout, pairs: Pairs, gamma: Floats, precisions: Floats, threads: int | None = 1
+    layout: Layout,
+    pairs: Pairs,
+    gamma: Floats,
+    precisions: Floats,
+    threads: int | None = 1,
+    room: Floats | None = None,
 ) -> CholeskyCovariance:
-    """From each pair's covariates, their coefficients, and the innovations' precisions."""
+    """From each pair's covariates, their coefficients, and the innovations' precisions. The
+    triangles overwrite any `room`."""
     edges = layout.triangle_offsets()
-    packed = np.empty(edges[-1])
+    packed = np.empty(edges[-1]) if room is None else room
     layout.by_run(lambda *run: pairs.whitening(gamma, precisions, packed, *run), threads)
     return CholeskyCovariance(packed, edges[:-1])

@@ -20,7 +20,8 @@ from semigee._base.families import LEAST_SQUARES, Gamma, MeanVariance
 from semigee._base.options import Settings, choice, real
 from semigee._base.threads import THREADED_ROWS, blas_for
 from semigee._base.types import Floats, Indices
-from semigee._core.autoregression import Pairs
+from semigee._core.autoregression import Pairs, joint_sums
+from semigee._core.linalg import inverse
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Layout, Rows, ranges
 from semigee._data.clustered.terms import Terms
@@ -50,9 +51,8 @@ PILOT_TOLERANCE = 1e-4
 # After a sweep that moved less than the first, one step will do. Below the second, so will the
 # information of the last.
 ONE_STEP, SAME_INFORMATION = 0.1, 1e-3
-# The two regressions of the covariance hold each other back far more than the mean holds either.
-# So such a sweep takes up to this many steps in them, until one is within this many tolerances.
-COVARIANCE_ROUNDS, NEAR = 3, 20
+# Such a sweep takes up to this many of Newton's steps in the covariance, each shorter than this.
+NEWTON_STEPS, NEWTON_REACH = 3, 0.3
 
 
 def squares_covariance(name: Any, delta: Any, layout: Layout) -> tuple[Covariance, Layout]:
@@ -96,7 +96,7 @@ class JointFit:
 
 @dataclass(frozen=True, eq=False)
 class JointProblem:
-    """`squares` holds the innovation formula's rows; `pairs` a row for each pair of rows."""
+    """`squares` holds the innovation formula's rows; `pairs` is what `Pairs` is given."""
 
     mean: Dataset
     squares: Dataset
@@ -110,7 +110,9 @@ class JointProblem:
         """The same problem on a draw of its clusters."""
         rows = self.mean.rows()
         layout = self.mean.rows().layout
-        pair_starts = layout.triangle_offsets() - layout.starts
+        pair_starts = layout.starts
+        if self.pairs.ndim == 2:
+            pair_starts = layout.triangle_offsets() - layout.starts
         taken, _ = ranges(pair_starts[clusters], np.diff(pair_starts)[clusters])
         mean = rows.take_clusters(clusters)
         mean = replace(mean, layout=replace(mean.layout, origin=None))
@@ -184,10 +186,13 @@ class _Sweeps:
 
     def __init__(self, problem: JointProblem, bases: tuple[Basis, Basis]) -> None:
         self.problem, self.bases = problem, bases
-        self.pairs = Pairs(problem.mean.rows().layout.starts, problem.pairs)
+        width = len(problem.pair_terms.names)
+        self.pairs = Pairs(problem.mean.rows().layout.starts, problem.pairs, width)
         self.precisions: Floats = np.empty(0)
-        # Each sweep overwrites the lagged sums of the one before.
-        self.sums = np.empty((problem.mean.facts.n_rows, problem.pairs.shape[1]))
+        # Each sweep overwrites the lagged sums and the triangles of the one before.
+        self.triangles = np.empty(self.pairs.n_pairs + problem.mean.facts.n_rows)
+        self.sums = np.empty((problem.mean.facts.n_rows, width))
+        self.lagged: Rows
         self.changes = [math.inf]
         self.takes_steps = problem.family.is_linear and problem.mean.facts.n_rows >= THREADED_ROWS
         self.is_stale = False
@@ -203,11 +208,12 @@ class _Sweeps:
 
     def completed(self, fit: JointFit) -> list[Solution]:
         """The regressions, with their sandwiches."""
-        tol = self.problem.settings.tol
-        return [
-            self.solved(part, part.data, part.equations, tol) if self.is_stale else part
-            for part in fit.parts
-        ]
+        if not self.is_stale:
+            return list(fit.parts)
+        # As in a last sweep, each is solved to the full tolerance.
+        self.is_stale, self.changes = False, [*self.changes, 0.0]
+        mean = self._updated(fit.mean, fit.mean.data, fit.mean.equations)
+        return [mean, *self._covariance_parts(fit.autoregressive, fit.innovation)]
 
     def _updated(self, before: Solution | None, data: Dataset, equations: Equations) -> Solution:
         settings, change = self.problem.settings, self.changes[-1]
@@ -225,10 +231,10 @@ class _Sweeps:
         return self.solved(before, data, equations, tol)
 
     def _covariance_parts(
-        self, lagged: Rows, past: Solution | None, innovation: Solution | None
+        self, past: Solution | None, innovation: Solution | None
     ) -> tuple[Solution, Solution]:
         """The autoregression and the innovations again. It sets `precisions`."""
-        problem = self.problem
+        problem, lagged = self.problem, self.lagged
         data = Dataset(replace(lagged, weights=self.precisions), problem.mean.facts)
         terms = problem.pair_terms
         basis = past.basis if past else Basis(terms, standardize(data, terms, False, 1))
@@ -246,6 +252,42 @@ class _Sweeps:
             squares, self.bases[1], -innovation.coefficients, threads, exponentiates=True
         )
         return past, innovation
+
+    def _newton(self, past: Solution, innovation: Solution) -> tuple[Solution, Solution] | None:
+        """The same by Newton's steps in both, which hold each other back far more than the mean
+        holds either. Independent squares make their equations those of the Gaussian likelihood.
+
+        None where that is not so, or the likelihood is not concave there.
+        """
+        problem, lagged = self.problem, self.lagged
+        if not problem.squares_covariance.is_independent:
+            return None
+        squares, threads = problem.squares.rows(), problem.settings.threads
+        starts, p = lagged.layout.starts, past.basis.width
+        columns = past.basis.columns(lagged), innovation.basis.columns(squares)
+        both = np.concatenate([past.coefficients, innovation.coefficients])
+
+        def sums(first: int, last: int) -> Floats:
+            ends = starts[first], starts[last]
+            return joint_sums(columns[0], both[:p], columns[1], both[p:], lagged.response, *ends)
+
+        for _ in range(NEWTON_STEPS):
+            found = np.sum(lagged.layout.by_run(sums, threads), axis=0)
+            information, score = found[:-2, :-1], found[:-2, -1] - found[-1, :-1]
+            if innovation.penalty is not None:
+                information[p:, p:] += innovation.penalty
+                score[p:] -= innovation.penalty @ both[p:]
+            information[p:, p:] /= 2
+            score[p:] /= 2
+            step = inverse(information) @ score
+            moved = math.sqrt(abs(step @ score) / len(lagged))
+            if not moved < NEWTON_REACH:
+                return None
+            both += step
+            if moved < SAME_INFORMATION:
+                break
+        self.precisions = predictor(squares, innovation.basis, -both[p:], threads, True)
+        return replace(past, coefficients=both[:p]), replace(innovation, coefficients=both[p:])
 
     def __call__(self, mean: Solution, last: JointFit | None) -> JointFit:
         problem, threads = self.problem, self.problem.settings.threads
@@ -266,18 +308,16 @@ class _Sweeps:
                 "The mean fits the response exactly, so there is no covariance to model."
             )
         layout.by_run(partial(self.pairs.lagged_sums, residuals, self.sums), threads)
-        lagged = replace(rows.with_columns(self.sums), y=residuals, offset=None)
+        self.lagged = replace(rows.with_columns(self.sums), y=residuals, offset=None)
         if last is None:
             self.precisions = np.full(len(rows), 1 / mean.scale)
         past, innovation = (last.autoregressive, last.innovation) if last else (None, None)
-        for _ in range(COVARIANCE_ROUNDS if self.is_stale else 1):
-            before = past, innovation
-            past, innovation = self._covariance_parts(lagged, past, innovation)
-            if self.is_stale and _moved((past, innovation), before) < NEAR * problem.settings.tol:
-                break
-        assert past and innovation
+        found = self._newton(past, innovation) if past and innovation and self.is_stale else None
+        past, innovation = found or self._covariance_parts(past, innovation)
         gamma = past.basis.linear.to_user() @ past.coefficients
-        covariance = cholesky_of(layout, self.pairs, gamma, self.precisions, threads)
+        covariance = cholesky_of(
+            layout, self.pairs, gamma, self.precisions, threads, self.triangles
+        )
         equations = Equations(self.bases[0], problem.family, covariance)
         parts = self._updated(mean, problem.mean, equations), past, innovation
         change = _moved(parts, last.parts) if last else math.inf

@@ -15,7 +15,6 @@ from semigee._base.errors import DataError, FormulaError, OptionError
 from semigee._base.options import whole
 from semigee._base.threads import BLOCK_ROWS, slices
 from semigee._base.types import Floats, Indices, indices
-from semigee._core.autoregression import lag_powers
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import Terms
 from semigee._data.columns.column import Column
@@ -162,9 +161,9 @@ class LagReader:
         return np.insert(x, 0, 1.0, axis=1) if self.encoder.terms.intercept else x
 
     def of_pairs(self, rows: Rows) -> Floats:
-        """A row for each pair. Tied rows have no order, so neither is regressed on the other."""
+        """What `Pairs` is given. Tied rows have no order, so neither is regressed on the other."""
         if self.encoder is None:
-            return lag_powers(rows.layout.starts, rows.layout.clock(), self.degree)
+            return rows.layout.clock()
         later, lags = _lags(rows)
         matrix = np.zeros((len(lags), len(self.terms.names)))
         for block in slices(len(lags), BLOCK_ROWS):

@@ -236,7 +236,7 @@ class JointModel(SplineModel):
         gamma = self.autoregressive.coefficients().value
         log_variance = self.innovation.eta(replace(parts[1], offset=None))
         packed = cholesky_of(
-            layout, Pairs(layout.starts, pairs), gamma, np.exp(-log_variance)
+            layout, Pairs(layout.starts, pairs, len(gamma)), gamma, np.exp(-log_variance)
         ).packed
         to_covariance(layout.starts, packed)
         place = layout.place_in_cluster()
