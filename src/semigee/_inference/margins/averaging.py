@@ -96,6 +96,12 @@ class Request:
             *self.encoding.encode(columns, n_rows), Layout.singletons(n_rows), offset=offset
         )
 
+    @cached_property
+    def _set_runs(self) -> list[slice]:
+        is_free = np.isnan(cast(Floats, self.constants))
+        edges = np.flatnonzero(np.diff(is_free, prepend=True, append=True))
+        return list(itertools.starmap(slice, edges.reshape(-1, 2).tolist()))
+
     def rows_of(
         self, part: Population, values: Mapping[str, Floats], offset: Floats | None
     ) -> Rows:
@@ -104,8 +110,7 @@ class Request:
             return self.rows(values, len(part), offset)
         x, covariates = part.encoded
         x = x.copy()
-        edges = np.flatnonzero(np.diff(np.isnan(self.constants), prepend=True, append=True))
-        for run in itertools.starmap(slice, edges.reshape(-1, 2)):
+        for run in self._set_runs:
             x[:, run] = self.constants[run]
         return Rows(x, covariates, Layout.singletons(len(x)), offset=offset)
 

@@ -139,9 +139,13 @@ class Extent(NamedTuple):
         return self.distinct if is_factor or len(self.distinct) == 2 else np.array([self.mean])
 
 
-def extent_of(values: Floats, is_factor: bool, weights: Floats | None) -> Extent:
+def extent_of(
+    values: Floats, is_factor: bool, weights: Floats | None, levels: Sequence[Any] | None = None
+) -> Extent:
+    """With `levels`, the values are their codes."""
     distinct = np.unique(values[:1000])
-    if len(values) > 1000 and (is_factor or len(distinct) <= FEW_VALUES):
+    has_all = len(values) <= 1000 or len(distinct) == len(levels or ())
+    if not has_all and (is_factor or len(distinct) <= FEW_VALUES):
         distinct = distinct if places_among(values, distinct) is not None else np.unique(values)
     return Extent(
         len(values) if weights is None else float(weights.sum()),
@@ -163,8 +167,9 @@ def joined(parts: Sequence[Extent]) -> Extent:
 
 def extents(population: Population, encoding: Encoding) -> dict[str, Extent]:
     """The extent of each input, and under the key "" that of the offset."""
+    inputs = encoding.inputs
     found = {
-        name: extent_of(values, encoding.inputs[name].is_factor, population.weights)
+        name: extent_of(values, inputs[name].is_factor, population.weights, inputs[name].levels)
         for name, values in population.values.items()
     }
     return (
