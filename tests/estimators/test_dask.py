@@ -140,6 +140,14 @@ def test_smooths_are_tested_when_asked_or_stored_and_in_lockstep(data):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(stored)).anova(), expected, rtol=1e-6)
 
 
+def test_a_fit_visits_its_partitions_for_little_but_its_passes(data):
+    with calls_of(distributed, "_serve") as visits:
+        fit = sg.gee("y ~ x + s(t, knots=[0.5])", scattered(data), groups="id", cov="exchangeable")
+    # The ids with the digests; the columns' sizes with the knots; two passes; the curve's mean.
+    assert [len(requests) for (requests,) in visits] == [1, 2, 1, 1, 1]
+    assert (fit.nobs, fit.n_groups) == (len(data.dropna(subset=["y", "x", "t"])), data.id.nunique())
+
+
 def test_a_summary_outlives_its_client(data, cluster):
     options = {"groups": "id", "family": "binomial"}
     own = Client(cluster.scheduler.address, set_as_default=False)

@@ -22,7 +22,7 @@ from semigee._core.accumulate import chunk_sums, unpack
 from semigee._core.columns import Columns
 from semigee._core.linalg import inverse
 from semigee._core.problem import Problem
-from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.dataset import Dataset, digest
 from semigee._data.clustered.rows import Layout, Rows
 from semigee._engine.outcome import Ending, Outcome
 from semigee._terms.basis import Basis
@@ -340,6 +340,11 @@ class Solution:
         return self.equations.row_values(self.data.rows(purpose), self.coefficients)
 
 
+@digest
+def _own_events(rows: Rows) -> Floats:
+    return _events(rows, None)
+
+
 def _events(rows: Rows, responses: Floats | None) -> Floats:
     y = rows.response if responses is None else responses
     weights: Any = 1 if rows.weights is None else rows.weights
@@ -357,5 +362,7 @@ def count_events(data: Dataset, family: MeanVariance, responses: Floats | None =
     """
     if not family.has_unit_scale:
         return math.inf if responses is None else np.full(len(responses), np.inf)
-    events, others = data.total(_events, responses)
+    events, others = (
+        data.total(_own_events) if responses is None else data.total(_events, responses)
+    )
     return np.minimum(events, others) if family.is_binomial else events

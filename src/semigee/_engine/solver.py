@@ -16,7 +16,7 @@ from semigee._base.threads import blas_for
 from semigee._base.types import Floats, Indices
 from semigee._core.problem import Problem
 from semigee._core.solver import Solver
-from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.dataset import Dataset, digest
 from semigee._data.clustered.rows import Rows
 from semigee._engine.diagnosis import explain_singularity, no_valid_mean
 from semigee._engine.estimating import (
@@ -43,6 +43,7 @@ WHOLE_FIT_OPERATIONS = 3e7
 SAMPLE_ROWS = 12_000
 
 
+@digest
 def _response_total(rows: Rows) -> float:
     return float(rows.response.sum())
 

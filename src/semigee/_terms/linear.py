@@ -15,7 +15,7 @@ from semigee._base.threads import BLOCK_ROWS, TASK_OPERATIONS, by_block, slices
 from semigee._base.types import Floats, Indices, indices
 from semigee._core.columns import gram
 from semigee._core.linalg import smallest_pivot
-from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.dataset import Dataset, digest
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import Coded, Terms
 
@@ -140,8 +140,9 @@ def r_factor(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+@digest
 def _first_row(rows: Rows) -> Floats:
-    return rows.x[:1]
+    return rows.x[:1].copy()
 
 
 def _gram(rows: Rows, origin: Floats, threads: int | None) -> Floats:

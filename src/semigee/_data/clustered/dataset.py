@@ -18,6 +18,17 @@ from semigee._data.clustered.rows import Layout, Rows
 # How far from a whole number of steps a gap may be and still lie on a grid.
 GRID_TOLERANCE = 1e-4
 
+Result = TypeVar("Result")
+
+DIGESTS: list[Callable[[Rows], Any]] = []
+
+
+def digest(function: Callable[[Rows], Result]) -> Callable[[Rows], Result]:
+    """Marks a function of any rows that is cheap and has a small result. On partitions, where
+    each visit is dear, one visit finds them all."""
+    DIGESTS.append(function)
+    return function
+
 
 class Counts(NamedTuple):
     n_rows: int
@@ -119,11 +130,13 @@ class ClusterFacts:
         return visits
 
 
+@digest
 def _counts(rows: Rows) -> Counts:
     sizes = indices(np.bincount(rows.layout.sizes).nonzero()[0])
     return Counts(len(rows), rows.layout.n_clusters, rows.n_input, sizes)
 
 
+@digest
 def _has_times(rows: Rows) -> bool:
     return rows.layout.time is not None
 
@@ -152,9 +165,6 @@ def _steps(rows: Rows, step: float) -> Indices:
 
 def _visits(rows: Rows) -> Floats:
     return np.unique(rows.layout.clock())[: 100 * limits.VISITS]
-
-
-Result = TypeVar("Result")
 
 
 def _map_here(part: Any, function: Callable[..., Result], *args: Any) -> list[Result]:

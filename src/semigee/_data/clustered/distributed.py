@@ -12,7 +12,7 @@ import numpy as np
 
 from semigee._base.errors import DataError, UnsupportedError
 from semigee._base.types import Array, Indices
-from semigee._data.clustered.dataset import ClusterFacts, Dataset
+from semigee._data.clustered.dataset import DIGESTS, ClusterFacts, Dataset
 from semigee._data.clustered.lockstep import in_lockstep, served
 from semigee._data.clustered.rows import Rows
 
@@ -44,9 +44,14 @@ def tasks(
     return [run(call, part, *(each[k : k + 1] if each else ())) for k, part in enumerate(parts)]
 
 
+def _held(part: Any) -> Any:
+    """What a persisted part holds: its rows, or a client's future of them."""
+    return next(iter(part.dask.values()), None)
+
+
 def _client_of(parts: Sequence[Any]) -> Any:
     """None if the parts are held by this process."""
-    return getattr(next(iter(parts[0].dask.values()), None), "client", None)
+    return getattr(_held(parts[0]), "client", None)
 
 
 def _require_client(parts: Sequence[Any]) -> None:
@@ -58,6 +63,20 @@ def _run_all(part: Any, calls: Sequence[Call]) -> list[Any]:
     return [_run(call, part) for call in calls]
 
 
+def _visit(visits: list[tuple[Sequence[Any], list[Call]]]) -> Any:
+    """A client is handed the tasks themselves, since a graph would add a third to a short visit."""
+    client = _client_of(visits[0][0])
+    if client is None:
+        return dask.compute(*(tasks(parts, _run_all, calls) for parts, calls in visits))
+    futures = [
+        client.map(
+            _run, [Call(_run_all, [calls])] * len(parts), list(map(_held, parts)), pure=False
+        )
+        for parts, calls in visits
+    ]
+    return client.gather(futures)
+
+
 def _serve(requests: list[tuple[Sequence[Any], Call]]) -> list[list[Any]]:
     """Each call on each of its parts. The calls on the same parts visit them once."""
     groups = dict[int, list[int]]()
@@ -65,12 +84,9 @@ def _serve(requests: list[tuple[Sequence[Any], Call]]) -> list[list[Any]]:
         groups.setdefault(id(parts), []).append(k)
     parts = requests[0][0]
     _require_client(parts)
-    graphs = [
-        tasks(requests[group[0]][0], _run_all, [requests[k][1] for k in group])
-        for group in groups.values()
-    ]
+    visits = [(requests[own[0]][0], [requests[k][1] for k in own]) for own in groups.values()]
     try:
-        found = dask.compute(*graphs)
+        found = _visit(visits)
     except CancelledError as error:
         raise UnsupportedError(CLIENT_CLOSED) from error
     except Exception:
@@ -84,8 +100,23 @@ def _serve(requests: list[tuple[Sequence[Any], Call]]) -> list[list[Any]]:
     return [answers[k] for k in range(len(requests))]
 
 
-def _map_there(parts: Sequence[Any], function: Callable[..., Result], *args: Any) -> list[Result]:
-    return cast(list[Result], served((parts, Call(function, args)), _serve))
+def _with_digests(part: Any, call: Call, digests: Sequence[Call]) -> tuple[Any, list[Any]]:
+    return _run(call, part), _run_all(part, digests)
+
+
+def _map_there(
+    parts: Sequence[Any], known: dict[Any, list[Any]], function: Callable[..., Result], *args: Any
+) -> list[Result]:
+    """A visit for the ids, or for one of the `DIGESTS`, finds all those. They are then `known`."""
+    if function in known:
+        return known[function]
+    call, wanted = Call(function, args), [each for each in DIGESTS if each not in known]
+    if function not in (_ids, *wanted):
+        return cast(list[Result], served((parts, call), _serve))
+    both = Call(_with_digests, (call, [Call(each, ()) for each in wanted]))
+    found, digests = zip(*served((parts, both), _serve))
+    known.update(zip(wanted, map(list, zip(*digests))))
+    return list(found)
 
 
 class DaskDataset(Dataset):
@@ -96,7 +127,8 @@ class DaskDataset(Dataset):
     def __init__(
         self, parts: Sequence[Any], facts: ClusterFacts | None = None, source: Any = None
     ) -> None:
-        super().__init__(parts, facts or ClusterFacts(partial(_map_there, parts)))
+        self._map = partial(_map_there, parts, {})
+        super().__init__(parts, facts or ClusterFacts(self._map))
         self.source = source
 
     def rows(self, purpose: str = "") -> Rows:
@@ -105,7 +137,7 @@ class DaskDataset(Dataset):
         )
 
     def map(self, function: Callable[..., Result], *args: Any) -> list[Result]:
-        return _map_there(self._part, function, *args)
+        return self._map(function, *args)
 
     @property
     def may_vanish(self) -> bool:

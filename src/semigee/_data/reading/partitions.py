@@ -55,17 +55,17 @@ def read_partitions(
     roles = RoleColumns.of(given, list(work.columns), -1, formula)
     work = work[_used_columns(formula, roles, list(work.columns))]
 
-    surveys = dask.compute(*tasks(work.to_delayed(), survey, formula, roles, missing))
+    parts = work.to_delayed()
+    surveys = dask.compute(*tasks(parts, survey, formula, roles, missing))
     found = [each for each in surveys if each.n_complete]
     if not found:
         raise DataError(NO_ROWS)
     reader = _reader(formula, roles, family, found, work.dtypes)
     encoder = reader.encoders[0]
     if encoder.crossings:
-        counts = dask.compute(*tasks(work.to_delayed(), _cell_counts, reader))
+        counts = dask.compute(*tasks(parts, _cell_counts, reader))
         encoder.require_cells([np.sum(tables, axis=0) for tables in zip(*filter(None, counts))])
 
-    parts = work.to_delayed()
     n_input = [each.n_input for each in surveys]
     if shuffle:
         parts = _shuffled(work, reader, surveys, ordered and "time" not in roles)

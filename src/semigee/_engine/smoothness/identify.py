@@ -324,8 +324,10 @@ def first_basis(
         partial(identify, data, terms, 1 if terms.smooths else threads)
     ]
     jobs += [partial(covariates.of, term) for term in terms.smooths]
-    (linear, specs), *_ = fork_join(
-        operator.call, jobs, threads_for(n_rows, threads) if data.is_local else 1
+    (linear, specs), *_ = (
+        fork_join(operator.call, jobs, threads_for(n_rows, threads))
+        if data.is_local
+        else data.together(jobs)
     )
     requests = {}
     counts = {}

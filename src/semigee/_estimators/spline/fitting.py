@@ -11,7 +11,7 @@ import numpy as np
 from semigee._base.capabilities import SMOOTH_VARIANCE, VISIT_VARIANCE, require_compatible
 from semigee._base.threads import blas_for
 from semigee._base.types import Floats
-from semigee._data.clustered.dataset import Dataset
+from semigee._data.clustered.dataset import Dataset, digest
 from semigee._data.clustered.rows import Rows
 from semigee._data.reading.reader import Reader
 from semigee._engine.estimating import Solution
@@ -84,6 +84,7 @@ def spline_model(
     )
 
 
+@digest
 def _weight_facts(rows: Rows) -> Floats:
     return np.array([0.0 if rows.sampling is None else rows.sampling.sum(), rows.is_planned])
 
