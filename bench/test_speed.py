@@ -42,6 +42,20 @@ def test_formula_call(benchmark, data, case):
     np.testing.assert_allclose(table["estimate"][["z1", "z2"]], [1, 2], atol=0.08)
 
 
+@pytest.mark.parametrize("then", [sg.Fit.tidy, sg.Fit.summary], ids=["table", "summary"])
+@pytest.mark.parametrize("term", ["g3 + s(t, knots=8)", "ps(t)"])
+def test_small_call(benchmark, term, then):
+    small = everyday.frame(SMALL)
+
+    def run():
+        fit = sg.gee(f"y ~ x1 + x2 + {term}", small, groups="id", cov="exchangeable")
+        then(fit)
+        return fit.params["x1"], fit.bse["x1"]
+
+    slope, error = benchmark(run)
+    assert abs(slope - 0.2) < 4 * error
+
+
 def test_scan(benchmark, data):
     fit = sg.gee("y ~ z1 + z2 + s(t, knots=4)", data, groups="id", cov="exchangeable")
     scan = benchmark(fit.scan, np.random.default_rng(0).normal(size=(len(data), 1000)))

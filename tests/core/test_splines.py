@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline
 
 from semigee._core.columns import Columns
 from semigee._core.knots import differences, first_unsupported, roughness
-from semigee._core.splines import Spline, totals
+from semigee._core.splines import Spline, sorted_totals, totals
 
 
 def evaluate(knots, degree, x, **options):
@@ -44,6 +44,14 @@ def test_totals_are_column_sums():
     knots, x = clamped([0.2, 0.7], 3), np.random.default_rng(0).random(300)
     found = totals((Spline(knots, 3), x, None, -1, 1.0), 0, 300)
     np.testing.assert_allclose(found, evaluate(knots, 3, x).sum(axis=0))
+
+
+@given(st.integers(0, 1000), st.integers(1, 700), st.sampled_from([1, 8]))
+def test_so_are_those_from_sorted_values(seed, n, digits):
+    knots = clamped([0.2, 0.2, 0.7], 3)
+    x = np.sort(np.random.default_rng(seed).uniform(-0.1, 1.1, n).round(digits))
+    expected = evaluate(knots, 3, x).sum(axis=0)
+    np.testing.assert_allclose(sorted_totals(Spline(knots, 3), x), expected, atol=1e-11)
 
 
 def test_support_agrees_with_the_rank():

@@ -130,6 +130,16 @@ cdef double quadratic(int64_t n, const double* a, int64_t ld, const double* x) n
     return total
 
 
+def sum_of_squares(const double[::1] x not None):
+    cdef int64_t n = x.shape[0], rest = n % 4
+    cdef double total = 0
+    with nogil:
+        if n > rest:
+            vec.dots(1, &x[rest], n - rest, &x[rest], &total)
+        total += dot(rest, &x[0], &x[0]) if rest else 0
+    return total
+
+
 def smallest_pivot(const double[:, :] a not None, const double[:] sizes not None):
     """The least share of `sizes` that a column of `a` has to itself; 0 if `a` is singular."""
     cdef int64_t k, n = sizes.shape[0]

@@ -11,7 +11,7 @@ cdef enum:
     # Runs this short are sorted by insertion.
     SHORT = 24
     # Rows that are fetched from memory before they are needed.
-    AHEAD = 16
+    AHEAD = 32
 
 
 cdef void sort_by_time(int64_t n, int64_t* rows, double* times, int64_t* spare_rows,
@@ -72,20 +72,24 @@ def cluster_order(codes not None, int64_t n_codes, time):
     return result, totals
 
 
-def take_rows(values not None, order not None, bint by_column=False):
-    """values[order] for a vector or a matrix of doubles, or `by_column` its transpose."""
+def take_rows(values not None, order not None, bint by_column=False, out=None):
+    """values[order] for a vector or a matrix of doubles, or `by_column` its transpose. Any
+    `out` is contiguous."""
     cdef Arena arena = Arena()
     cdef int64_t c, j, n = len(order), total = len(values)
     cdef int64_t width = values.shape[1] if values.ndim == 2 else 1
     cdef const double* given = arena.vector(np.ravel(values), total * width, "values")
     cdef const int64_t* rows = arena.index(order, n, total, "order")
     cdef int64_t row_step = 1 if by_column else width, column_step = n if by_column else 1
-    result = np.empty(n * width)
-    cdef double* out = <double*> arena.vector(result, n * width, "result")
+    result = np.empty(n * width) if out is None else out.reshape(-1)
+    cdef double* taken = <double*> arena.vector(result, n * width, "result")
     with nogil:
-        for j in range(n):
+        # The loop of a vector is so short that the processor looks ahead by itself.
+        for j in range(n if width == 1 else 0):
+            taken[j] = given[rows[j]]
+        for j in range(n if width > 1 else 0):
             prefetch(given + rows[min(j + AHEAD, n - 1)] * width, 0)
             prefetch(given + rows[min(j + AHEAD, n - 1)] * width, (width - 1) * sizeof(double))
             for c in range(width):
-                out[j * row_step + c * column_step] = given[rows[j] * width + c]
+                taken[j * row_step + c * column_step] = given[rows[j] * width + c]
     return result.reshape((width, n) if by_column else (n, *values.shape[1:]))

@@ -345,3 +345,30 @@ def totals(tuple parts, int64_t first, int64_t last):
     cdef double[::1] out = result
     add_totals(arena, &curve, first, last, &out[0])
     return result[:curve.width]
+
+
+def sorted_totals(Spline spline not None, const double[::1] values not None):
+    """The same for a cubic at sorted values, from the sums of the powers of u in each piece."""
+    cdef const Pieces* p = &spline.pieces
+    require(p.order == 4, "a cubic")
+    cdef int64_t d, j, k, count, first = 0
+    cdef const int64_t[::1] ends = np.searchsorted(
+        values, [p.breaks[k] for k in range(1, p.n_pieces)] + [INFINITY]
+    )
+    cdef double[BLOCK] u, ones
+    cdef double[4] sums
+    result = np.zeros(p.n_functions + 1)
+    cdef double[::1] out = result
+    with nogil:
+        for j in range(BLOCK):
+            ones[j] = 1
+        for k in range(p.n_pieces):
+            while first < ends[k]:
+                sums[0] = count = min(ends[k] - first, BLOCK)
+                for j in range(count):
+                    u[j] = (values[first + j] - p.origin[k]) * p.inverse_width[k]
+                vec.line_moments(count, u, ones, u, &sums[1])
+                for d in range(4):
+                    add_scaled(4, sums[d], p.table + 16 * k + 4 * d, &out[p.first[k]])
+                first += count
+    return result[:p.n_functions]

@@ -8,12 +8,12 @@ from typing import Any
 
 from semigee._base.types import Floats
 from semigee._core.knots import differences, roughness
-from semigee._core.splines import Spline
+from semigee._core.splines import Spline, sorted_totals
 from semigee._data.clustered.dataset import Dataset
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothOptions
 from semigee._terms.block import Block, column_totals
-from semigee._terms.knots import follows_covariate, spline_columns
+from semigee._terms.knots import SortedValues, follows_covariate, spline_columns
 
 # On knots that follow the covariate, each difference is divided by this power of its largest
 # weight. At 0 the penalty is on the derivative in the covariate's units, which is too stiff where
@@ -85,6 +85,13 @@ class Curve(Block):
                 sums = data.total(_totals, self, threads)
             self.means.append(sums / sums.sum())
         return self.means[0][self.spec.anchored :] * self.spec.by_scale
+
+    def centre_on(self, ordered: SortedValues) -> None:
+        """Spares `mean_row` its pass, if these are all the values of a plain cubic."""
+        term = self.spec.term
+        if self.degree == 3 and term.options.center == "mean" and term.by is ordered.ranks is None:
+            sums = sorted_totals(Spline(self.knots, self.degree), ordered.values)
+            self.means.append(sums / sums.sum())
 
     @cached_property
     def _roughness(self) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from semigee._base.errors import DataError, suggestion
 from semigee._base.types import Array, Datatype, Floats, Indices, Mask, indices, ranks_in
+from semigee._core.linalg import sum_of_squares
 from semigee._data.columns.labels import are_iso_dates, check_labels, not_numbers, tidied
 
 DAY = np.timedelta64(1, "D")
@@ -40,6 +41,8 @@ class Column:
     zone: str | None = None
     fields: tuple[str, ...] | None = None
     is_partly_labelled: bool = False  # its categories were numbers, of which some had a label
+    # Whether it is known that its values `are_ordinary`. No field, so that `replace` forgets it.
+    is_checked = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -78,7 +81,12 @@ class Column:
         """The distinct values, in order."""
         if self.levels is None:
             return coded(self)[0]
-        return self.levels[np.bincount(self.values, minlength=len(self.levels)) > 0]
+        # The first rows often have them all.
+        for codes in (self.values[: 50 * len(self.levels)], self.values):
+            is_used = np.bincount(codes, minlength=len(self.levels)) > 0
+            if len(codes) == len(self) or is_used.all():
+                break
+        return self.levels[is_used]
 
     def numbers(self) -> Floats:
         """Finite doubles. They may share memory with the caller's array."""
@@ -89,7 +97,7 @@ class Column:
         else:
             raise not_numbers(self.name, self.levels)
         values = np.ascontiguousarray(values, dtype=float)
-        if len(values) and not -LARGEST < values.min() <= values.max() < LARGEST:
+        if not (self.is_checked or are_ordinary(values)):
             self.require(np.abs(values) < LARGEST, values, "finite numbers, below 1e100 in size")
         return values
 
@@ -101,6 +109,15 @@ class Column:
                 f"{self.name!r} is {values[tuple(row)]} in row {self.position(row[0])} (counting "
                 f"from 0), but needs {needs}."
             )
+
+
+def suits_core(values: Array) -> bool:
+    return bool(values.dtype == np.float64 and values.flags.c_contiguous and values.flags.aligned)
+
+
+def are_ordinary(values: Array) -> bool:
+    """Whether one quick pass shows that all are finite, and not too large. False proves nothing."""
+    return suits_core(values) and sum_of_squares(values.ravel()) < LARGEST**2 / 2
 
 
 def from_days(days: Array, datatype: str) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from semigee._base.errors import DataError
 from semigee._base.types import Array, Indices, indices, ranks_in
 from semigee._core.words import number_objects, number_words, sort_words, sorting_keys
-from semigee._data.columns.column import DAY, EPOCH, Column, as_printed, combination
+from semigee._data.columns.column import DAY, EPOCH, Column, are_ordinary, as_printed, combination
 from semigee._data.columns.labels import without_twins
 
 # Up to this many distinct labels are sorted sooner by Python than by the calls that Arrow needs.
@@ -84,8 +84,9 @@ def _neither(name: str, dtype: object) -> DataError:
 def _from_numpy(name: str, values: Array) -> Column:
     letter = values.dtype.kind
     if letter == "f":
-        missing = np.isnan(values)
-        return Column(name, values, "number", missing if np.count_nonzero(missing) else None)
+        column = Column(name, values)
+        column.is_checked = are_ordinary(values)
+        return column if column.is_checked else column.with_missing(np.isnan(values))
     if letter in "iub":
         return Column(name, values, "boolean" if letter == "b" else "number")
     if letter == "M":

@@ -99,9 +99,11 @@ class Product:
             places = (
                 places if part.dropped is None else np.insert(places, part.dropped, -self.width)
             )
-            codes = codes + places[indices(own)]
+            found = places.take(indices(own))
+            codes = np.add(codes, found, out=found)
             stride = stride * len(part.names)
-        return np.maximum(codes, -1), functools.reduce(np.multiply, numbers) if numbers else None
+        np.maximum(codes, -1, out=codes)
+        return codes, functools.reduce(np.multiply, numbers) if numbers else None
 
     @cached_property
     def width(self) -> int:

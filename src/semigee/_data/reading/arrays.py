@@ -17,7 +17,7 @@ from semigee._base.threads import by_block
 from semigee._base.types import Array, Floats
 from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothOptions, SmoothTerm, Terms, smooth_name, told_apart
-from semigee._data.columns.column import Column, check_datatype, level_codes
+from semigee._data.columns.column import Column, are_ordinary, check_datatype, level_codes
 from semigee._data.columns.containers import as_column
 from semigee._data.columns.inputs import Encoding, Input
 from semigee._data.columns.labels import check_factor, check_labels
@@ -156,7 +156,11 @@ def request_of(smooth: Smooth) -> SmoothRequest:
 
 def _gaps_in(x: Array, names: Sequence[str], threads: int | None) -> list[Column]:
     """The columns of x that have missing values. Refuses infinities."""
-    if all(by_block(lambda block: np.isfinite(x[block]).all(), len(x), threads)):
+
+    def is_finite(block: slice) -> bool:
+        return are_ordinary(x[block]) or bool(np.isfinite(x[block]).all())
+
+    if all(by_block(is_finite, len(x), threads)):
         return []
     columns = [as_column(name, values) for name, values in zip(names, x.T)]
     for column in columns:

@@ -10,9 +10,9 @@ import numpy as np
 
 from semigee._base.threads import BLOCK_ROWS, by_block
 from semigee._base.types import Array, Floats, Indices, indices
-from semigee._core.sorting import cluster_order
+from semigee._core.sorting import cluster_order, take_rows
 from semigee._data.clustered.rows import Layout, Rows, offsets
-from semigee._data.columns.column import Column, coded, sort_keys
+from semigee._data.columns.column import Column, coded, sort_keys, suits_core
 from semigee._data.columns.inputs import Encoding
 from semigee._data.columns.labels import check_labels
 from semigee._data.columns.table import Table, complete_rows, require_rows
@@ -105,24 +105,28 @@ class Complete:
         return self.n_input if self.kept is None else len(self.kept)
 
 
+def _fall(keys: Array) -> bool:
+    return bool(np.count_nonzero(keys[1:] < keys[:-1]))
+
+
 def group(groups: Column, time: Floats | None) -> tuple[Layout, Indices | None]:
     """The layout, and the order that sorts the rows into it: None if they are sorted already."""
     keys = sort_keys(groups)
-    changes = keys[1:] != keys[:-1]
-    if np.count_nonzero(keys[1:] < keys[:-1]) or (
-        time is not None and not ((time[1:] >= time[:-1]) | changes).all()
+    boundaries = np.ones(len(keys) + 1, dtype=bool)
+    changes = np.not_equal(keys[1:], keys[:-1], out=boundaries[1:-1])
+    # Unsorted rows usually show it at once.
+    starts = None if _fall(keys[:1000]) else indices(boundaries.nonzero()[0])
+    if (
+        starts is None
+        or _fall(keys[starts[:-1]])
+        or (time is not None and not ((time[1:] >= time[:-1]) | changes).all())
     ):
-        distinct, codes = coded(Column("", keys))
+        distinct, codes = coded(Column("", keys, levels=groups.levels))
         order, sizes = cluster_order(indices(codes), len(distinct), time)
-        starts = offsets(sizes)
+        starts = offsets(sizes[sizes > 0])
         return Layout(
             starts, groups.take(order[starts[:-1]]).labels(), None if time is None else time[order]
         ), order
-    boundaries = np.empty(len(keys) + 1, dtype=bool)
-    boundaries[0] = True
-    boundaries[1:-1] = changes
-    boundaries[-1] = True
-    starts = indices(boundaries.nonzero()[0])
     return Layout(
         starts, groups.take(starts[:-1]).labels(), None if time is None else time.copy()
     ), None
@@ -157,8 +161,8 @@ def owned(values: Array, order: Indices | None, threads: int | None = 1) -> Floa
     copy = np.empty(values.shape if order is None else (len(order), *values.shape[1:]))
 
     def fill(block: slice) -> None:
-        if order is not None and values.dtype == copy.dtype and values.flags.c_contiguous:
-            values.take(order[block], axis=0, out=copy[block], mode="clip")
+        if order is not None and suits_core(values):
+            take_rows(values, order[block], out=copy[block])
         else:
             copy[block] = values[block if order is None else order[block]]
 

@@ -43,6 +43,7 @@ from semigee._engine.diagnosis import explain_singularity, first_dependent, unwe
 from semigee._engine.estimating import Equations, evaluate
 from semigee._terms.basis import Basis, build_block, pilot_count
 from semigee._terms.block import BlockSpec, Knots
+from semigee._terms.curve import Curve
 from semigee._terms.knots import SortedCovariates, rule_count
 from semigee._terms.linear import (
     WELL_CONDITIONED,
@@ -342,6 +343,10 @@ def first_basis(
         else:
             requests[term.name] = Knots(knots if isinstance(knots, int) else None, penalized)
     blocks = tuple(build_block(spec, covariates, requests[spec.term.name]) for spec in specs)
+    for block in blocks:
+        # A curve beside an intercept is sure to be centred on these rows.
+        if terms.intercept and isinstance(block, Curve):
+            block.centre_on(covariates.of(block.spec.term))
     if not any(
         each.options.penalized or isinstance(each.options.knots, str) for each in terms.smooths
     ):
