@@ -13,18 +13,21 @@ cdef double THIN = 0.1
 SHORT_GAP, SLIVER = SHORT, THIN
 
 
-cdef double value_at(int64_t n, const double* values, const double* ranks,
-                     int64_t rank) noexcept nogil:
-    cdef int64_t middle, low = 0, high = n - 1
-    if ranks == NULL:
-        return values[rank]
-    while low < high:
-        middle = (low + high) // 2
-        if ranks[middle] > rank:
-            high = middle
+cdef int64_t first_above(int64_t n, const double* values, double floor) noexcept nogil:
+    """The place of the first of these sorted values that is above the floor; n if none is."""
+    cdef int64_t middle, low = 0
+    while low < n:
+        middle = (low + n) // 2
+        if values[middle] > floor:
+            n = middle
         else:
             low = middle + 1
-    return values[low]
+    return low
+
+
+cdef double value_at(int64_t n, const double* values, const double* ranks,
+                     int64_t rank) noexcept nogil:
+    return values[rank if ranks == NULL else first_above(n - 1, ranks, rank)]
 
 
 cdef void write_quantiles(int64_t n, const double* values, const double* ranks, int64_t count,
@@ -52,20 +55,13 @@ def quantiles(const double[::1] values not None, ranks, int64_t count):
 
 cdef int64_t first_without_value(int64_t n_knots, const double* knots, int degree, int64_t n_values,
                                  const double* values) noexcept nogil:
-    cdef int64_t b, low, high, middle, n = n_knots - degree - 1
+    cdef int64_t b, low, n = n_knots - degree - 1
     cdef double floor, taken = -INFINITY
     for b in range(n):
         floor = knots[b]
         if knots[b + degree] == floor:
             floor = nextafter(floor, -INFINITY)
-        floor = max(floor, taken)
-        low, high = 0, n_values
-        while low < high:
-            middle = (low + high) // 2
-            if values[middle] > floor:
-                high = middle
-            else:
-                low = middle + 1
+        low = first_above(n_values, values, max(floor, taken))
         if low == n_values or (b < n - 1 and values[low] >= knots[b + degree + 1]):
             return b
         taken = values[low]
