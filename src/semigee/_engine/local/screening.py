@@ -1,7 +1,7 @@
 """Cross-validates many rows only at the bandwidths that could win.
 
 Binned rows give every candidate a rough score. Those near the least, and their neighbours, are then
-scored on all the rows. The margin for "near" is far above the usual error of binning, but no bound.
+scored on all the rows. The margin for "near" comes from the errors that were seen, and is no bound.
 """
 
 from __future__ import annotations
