@@ -221,7 +221,7 @@ cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t 
     if model.matrix.n_coded and is_plain:
         tile.leave_out_codes(&model.matrix)
         begin_coded(tile)
-        ld, whitens = tile.model.matrix.ld, True
+        ld = tile.model.matrix.ld
         information, meat = tile.coded.rest, tile.coded.rest + ld * ld
     elif suits_bands(tile):
         tile.leave_out_curves(&model.matrix)
@@ -238,7 +238,7 @@ cdef void accumulate(Tile tile, const Model* model, const Point* point, int64_t 
         if point.wants_meat:
             vec.cross(tile.last - tile.first, tile.scores, ld, tile.scores, ld, True, meat)
         if tile.whole != NULL:
-            add_coded_tile(tile, matrix_of(sums_out, 0, 0))
+            add_coded_tile(tile, whitens, matrix_of(sums_out, 0, 0))
     if model.weighting:
         information[model.matrix.width * (ld + 1)] = sums_out.pearson
     if tile.whole != NULL:

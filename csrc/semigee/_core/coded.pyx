@@ -89,8 +89,9 @@ cdef inline int64_t only_level(const Matrix* whole, int64_t row, int64_t m) noex
     return code_of(whole.curves, row) if is_same else -1
 
 
-cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
-    """From a whitened tile, with its clusters' scores if the meat is wanted."""
+cdef void add_coded_tile(Tile tile, bint has_whitened, double* matrices_out) noexcept nogil:
+    """From a tile with its clusters' scores, if the meat is wanted. One that `has_whitened` none of
+    its rows gives only the score and the meat."""
     cdef CodedWork* work = tile.coded
     cdef const Matrix* whole = tile.whole
     cdef const Whitening* w = &tile.model.whitening
@@ -98,12 +99,16 @@ cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
     cdef int64_t n = tile.model.matrix.width, ld = tile.model.matrix.ld
     cdef int64_t corner = (whole.intercept + whole.n_linear) * (whole.ld + 1)
     cdef bint in_full = not tile.point.knows_information
-    cdef bint by_size = tile.point.mode == BY_SIZE, whitened = w.kind != INDEPENDENT and not by_size
+    cdef bint by_size = tile.point.mode == BY_SIZE
+    cdef bint whitened = has_whitened and w.kind != INDEPENDENT and not by_size
     cdef bint by_rows = in_full and (w.kind == EXCHANGEABLE or not whitened)
     cdef double rho = w.rho if whitened and w.kind == EXCHANGEABLE else 0, within = 1 / (1 - rho)
     cdef double* weighted = work.weighted if whitened else tile.a
     cdef double* information_out = matrices_out
-    cdef double value, total, squares, one = 1
+    cdef double value, total, squares, score, one = 1
+    # The residuals times the inverse correlation.
+    cdef const double* pulls = weighted + n if has_whitened else tile.pulls()
+    cdef int64_t step = ld if has_whitened else 1
     if whitened:
         memcpy(weighted, tile.a, tile.n_rows * ld * sizeof(double))
     for i in range(tile.first, tile.last):
@@ -112,13 +117,15 @@ cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
             whiten_transposed(w, i, weighted + at * ld, ld, tile.work)
         level = only_level(whole, tile.first_row + at, m)
         if level >= 0:
-            value, total, squares = value_of(whole.curves, tile.first_row + at), 0, 0
+            value, total, squares, score = value_of(whole.curves, tile.first_row + at), 0, 0, 0
             for j in range(at, at + m):
                 total, squares = total + tile.slope[j], squares + tile.slope[j] * tile.slope[j]
-            vec.combine(m, tile.slope + at, 1, weighted + at * ld, ld, tile.work)
+                score += tile.slope[j] * pulls[j * step]
             n_present, work.present[0], work.slots[level] = 1, level, 1
-            work.totals[0], work.scores[0] = value * total, value * tile.work[n]
-            add_scaled(ld * in_full, value, tile.work, work.mixed + level * ld)
+            work.totals[0], work.scores[0] = value * total, value * score
+            if in_full:
+                vec.combine(m, tile.slope + at, 1, weighted + at * ld, ld, tile.work)
+                add_scaled(ld, value, tile.work, work.mixed + level * ld)
             information_out[corner + level * (whole.ld + 1)] += (
                 within * value * value * squares if by_rows else 0
             )
@@ -131,7 +138,7 @@ cdef void add_coded_tile(Tile tile, double* matrices_out) noexcept nogil:
                     work.slots[work.columns[k]], work.present[slot] = n_present, work.columns[k]
                     work.totals[slot] = work.scores[slot] = 0
                 work.totals[slot] += work.values[k]
-                work.scores[slot] += work.values[k] * weighted[j * ld + n]
+                work.scores[slot] += work.values[k] * pulls[j * step]
                 if in_full:
                     vec.add_multiple(ld, work.values[k], weighted + j * ld,
                                      work.mixed + work.columns[k] * ld)

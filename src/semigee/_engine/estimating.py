@@ -151,7 +151,7 @@ def chunk_bounds(layout: Layout, basis: Basis) -> Indices:
         layout.n_rows // CHUNK_ROWS,
         MOST_CHUNKS,
         CHUNK_DOUBLES // size,
-        max(work // (400 * size), 2),
+        max(work // (1000 * size), 2),
     )
     count = max(count, math.ceil(work / TASK_OPERATIONS))
     if count < 2:

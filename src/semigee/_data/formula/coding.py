@@ -87,7 +87,7 @@ class Product:
 
     def codes(self, values: Mapping[int, Floats]) -> tuple[Floats, Floats | None]:
         """Each row's column, or -1; and its value, if there is a number among the parts."""
-        codes: Any = 0.0
+        codes: Any = None
         numbers = []
         stride = 1
         for part in self.parts:
@@ -100,7 +100,7 @@ class Product:
                 places if part.dropped is None else np.insert(places, part.dropped, -self.width)
             )
             found = places.take(indices(own))
-            codes = np.add(codes, found, out=found)
+            codes = found if codes is None else np.add(codes, found, out=found)
             stride = stride * len(part.names)
         np.maximum(codes, -1, out=codes)
         return codes, functools.reduce(np.multiply, numbers) if numbers else None

@@ -149,6 +149,11 @@ class Encoder:
             return None
         return [column for k in using for column in spans[k]]
 
+    @property
+    def code_keys(self) -> set[str]:
+        """The covariates that hold codes, which are never the caller's own arrays."""
+        return {*map(self.key, self.levels), *(each.codes for each in self.terms.coded)}
+
     def kept_inputs(
         self, columns: Mapping[str, Column], known: Collection[str]
     ) -> dict[str, Floats]:

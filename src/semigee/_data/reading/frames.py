@@ -69,7 +69,10 @@ class FrameReader:
         encoded = [encoder.encode(complete.columns, len(complete), threads) for encoder in encoders]
         if keep_inputs:
             encoded[0][1].update(encoders[0].kept_inputs(complete.columns, encoded[0][1]))
-        return [arrangement.rows(x, covariates, y, shared=False) for x, covariates in encoded]
+        return [
+            arrangement.rows(x, covariates, y, shared=False, made=encoder.code_keys)
+            for encoder, (x, covariates) in zip(encoders, encoded)
+        ]
 
 
 def check_trials(formula: Formula, family: MeanVariance) -> None:

@@ -194,16 +194,25 @@ class Arrangement:
         return cls(complete, layout, order, threads)
 
     def rows(
-        self, x: Array, covariates: Mapping[str, Floats], y: Floats | None, shared: bool = True
+        self,
+        x: Array,
+        covariates: Mapping[str, Floats],
+        y: Floats | None,
+        shared: bool = True,
+        made: Collection[str] = (),
     ) -> Rows:
-        """Sorted copies. An `x` that is not `shared` with the caller need not be copied."""
+        """Sorted copies. An `x` that is not `shared` with the caller need not be copied, nor
+        need the covariates that were `made` from the caller's."""
         roles = self.complete.roles
         kept = self.complete.kept
         order = self.order
         threads = self.threads
         return Rows(
             x=owned(x, order, threads) if shared or order is not None else x,
-            covariates={name: owned(values, order, threads) for name, values in covariates.items()},
+            covariates={
+                name: values if name in made and order is None else owned(values, order, threads)
+                for name, values in covariates.items()
+            },
             layout=self.layout,
             y=None if y is None else owned(y, order, threads),
             weights=owned(read_weights(roles["weights"]), order) if "weights" in roles else None,
