@@ -124,12 +124,8 @@ def against_peers() -> str:
     ]
     a, b = np.random.default_rng(2).random((2, len(wide)))
     curved = wide.select_dtypes("number").assign(a=a, b=b, y=wide.y + np.sin(5 * a) + b**2)
-    gamm = in_r(
-        "mgcv",
-        small,
-        "",
-        "gamm(y ~ x1 + x2 + s(t), data = d, correlation = corCompSymm(form = ~ 1 | id))",
-    )
+    mixed = "gamm(y ~ x1 + x2 + s(t), data = d, correlation = corCompSymm(form = ~ 1 | id))"
+    gamm = in_r("mgcv", small, "", mixed)
     cases = [
         (
             "400,000 rows with a 5-level factor; `geeglm`",
@@ -155,6 +151,11 @@ def against_peers() -> str:
             "400 rows, `ps(t)`; mgcv's `gamm`",
             call("y ~ x1 + x2 + ps(t)", small),
             gamm,
+        ),
+        (
+            "the same, to the summary",
+            lambda: sg.gee("y ~ x1 + x2 + ps(t)", small, groups="id", cov="exchangeable").summary(),
+            in_r("mgcv", small, "", f"summary({mixed}$gam)"),
         ),
         (
             "`pbcseq`, ARMA(1,1), 5 knots; `nlme::gls`",
