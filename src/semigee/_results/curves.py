@@ -12,6 +12,7 @@ import numpy as np
 from semigee._base import limits
 from semigee._base.errors import InferenceWarning, OptionError, suggestion, warn
 from semigee._base.options import choice, flag, real, whole
+from semigee._base.threads import blas_for
 from semigee._base.types import Floats
 from semigee._data.columns.column import from_days
 from semigee._data.columns.inputs import read_points
@@ -103,16 +104,17 @@ def smooth_table(
         spec = model.drawn[index]
         x = curve_points(model, index, at)
         blank = model.check_range(index, x, extrapolate)
-        curve = model.curve(index, x, derivative, intercept)
+        with blas_for(model.basis.width, model.data.facts.n_rows):
+            curve = model.curve(index, x, derivative, intercept)
+            half, se = curve.half_width(variance, alpha), curve.se(variance)
         value = np.where(blank, np.nan, curve.value)
-        half = curve.half_width(variance, alpha)
         table = {
             name: from_days(each, margin.datatype)
             for name, each, margin in zip("xz", x.T if x.ndim == 2 else [x], spec.term.margins)
         }
         table["estimate"] = value
         table |= {
-            "se": np.where(blank, np.nan, curve.se(variance)),
+            "se": np.where(blank, np.nan, se),
             "lower": value - half,
             "upper": value + half,
         }
