@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Set
 from dataclasses import dataclass, fields, replace
@@ -151,7 +152,22 @@ def refit(
         start = solution.coefficients
     if restrictions is None:
         return fit_basis(data, spec, basis, start)
+    equations = solution.equations
+    is_plain = type(spec) is ModelSpec and not (equations.effects or equations.firth)
+    if is_plain and start is not None and basis is solution.basis and data is solution.data:
+        # The first step needs no pass, since the score is zero there.
+        bread = equations.inverse(solution.penalized_information)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            moved = restricted(solution.coefficients, bread, restrictions)
+            start = moved if np.isfinite(moved).all() else start
     return spec.solve(data, basis, start, restrictions)
+
+
+def restricted(coefficients: Floats, bread: Floats, restrictions: Floats) -> Floats:
+    """Where the solution of linear equations moves to, under these restrictions."""
+    directions = bread @ restrictions.T
+    shares = np.linalg.solve(restrictions @ directions, restrictions @ coefficients)
+    return np.asarray(coefficients - directions @ shares)
 
 
 # REML has settled when no coefficient's precision moves by more than this many tolerances.

@@ -25,7 +25,7 @@ from semigee._data.clustered.rows import Rows
 from semigee._data.clustered.terms import SmoothTerm
 from semigee._engine.diagnosis import first_dependent
 from semigee._engine.estimating import Equations, Solution, Sums, count_events, evaluate
-from semigee._engine.fitting import ModelSpec
+from semigee._engine.fitting import ModelSpec, restricted
 from semigee._engine.leverages import inverse_root
 from semigee._engine.smoothness.reml import penalty_units
 from semigee._engine.smoothness.safeguards import repetition
@@ -230,13 +230,11 @@ class _NullFits:
             return self.model.refitted(self.data, self.basis, restrictions)
         bread = equations.inverse(full)
         free = start + bread @ (sums.score if penalty is None else sums.score - penalty @ start)
-        directions = bread @ restrictions.T
         return replace(
             self.model.solution,
             data=self.data,
             equations=equations,
-            coefficients=free
-            - directions @ np.linalg.solve(restrictions @ directions, restrictions @ free),
+            coefficients=restricted(free, bread, restrictions),
             information=sums.information,
             penalty=penalty,
         )
