@@ -44,7 +44,7 @@ INLINE void lower_block(int fours, int64_t n, const double *packed, double *a, i
         double *out = a + j * ld;
         wide sum[2][6];
         v4 rest[2] = {splat(0), has_rest ? mul(splat(lower[j]), load(out + end)) : splat(0)};
-        /* Hardware does not foresee a backward walk, so ask for the same rows of the next triangle. */
+        /* Hardware does not foresee a backward walk, so ask for these rows of the next triangle. */
         for (int64_t k = 0; k <= 2 * j; k += 8) sg_prefetch(upper + k, 4 * n * (n + 1));
         for (int c = 0; c < width; c++) {
             sum[0][c] = splat_wide(0);

@@ -96,9 +96,11 @@ INLINE void move_four(int back, int64_t size, double *const *triangles, int64_t 
     int64_t k = 0;
     for (; k + 4 <= size; k += 4) {
         v4 x[4];
-        for (int b = 0; b < 4; b++) x[b] = load(back ? row + WIDE * (k + b) : triangles[b] + at + k);
+        for (int b = 0; b < 4; b++)
+            x[b] = load(back ? row + WIDE * (k + b) : triangles[b] + at + k);
         transpose(x);
-        for (int b = 0; b < 4; b++) store(back ? triangles[b] + at + k : row + WIDE * (k + b), x[b]);
+        for (int b = 0; b < 4; b++)
+            store(back ? triangles[b] + at + k : row + WIDE * (k + b), x[b]);
     }
     for (; k < size; k++)
         for (int b = 0; b < 4; b++)

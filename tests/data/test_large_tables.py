@@ -46,6 +46,11 @@ def test_shuffled_rows_give_the_fit_of_sorted_ones(data, ids):
     assert abs(found.predict_terms()["s(t)"].mean()) < 1e-12
 
 
+def test_a_model_with_no_linear_column_can_be_shuffled(data):
+    fits = (sg.gee("y ~ s(t, knots=1)", each, groups="id") for each in (data, data[::-1]))
+    np.testing.assert_allclose(*(fit.bse for fit in fits))
+
+
 def test_ids_that_fall_only_near_the_end_are_still_sorted(data):
     late = data.assign(id=data.id.mask(data.index >= N_ROWS - 3, 5))
     assert sg.gee("y ~ u", late, groups="id").n_groups == late.id.nunique()

@@ -1,7 +1,7 @@
 """The coefficients of a small, plain fit, found before anything else is built.
 
-Most of such a fit's time would go to Python. Whatever else is asked of it later, but for the summary
-of `overview.py`, comes from the ordinary route, run then on copies of the data.
+Most of such a fit's time would go to Python. Whatever else is asked of it later, but for the
+summary of `overview.py`, comes from the ordinary route, run then on copies of the data.
 """
 
 from __future__ import annotations
