@@ -23,7 +23,8 @@ cdef class Review:
 
     cdef SmallFit fit
     cdef int64_t width, count
-    cdef object coefficients
+    cdef Problem fitted
+    cdef object coefficients, own_loadings
     cdef readonly double correlation, scale
     cdef readonly int64_t n_iter
 
@@ -32,6 +33,8 @@ cdef class Review:
         self.fit, self.width, self.count = fit, fit.solver.width, fit.table.shape[1]
         self.coefficients, self.correlation = fit.solver.estimates()[:2]
         self.scale, self.n_iter = fit.solver.scale, fit.solver.iteration
+        self.fitted = self.held(fit.design.columns, True)
+        self.own_loadings = self.loadings(fit.solver, 0)
 
     cdef Problem held(self, Columns columns, bint correlated, weights=None):
         cdef Whitener whitener = Whitener(self.fit.design.starts)
@@ -69,16 +72,13 @@ cdef class Review:
 
     def variance_shares(self):
         """Those of `Problem`, for the coefficients."""
-        return self.held(self.fit.design.columns, True).variance_shares(
-            self.coefficients, self.loadings(self.fit.solver, 0), None, 0,
-            len(self.fit.design.starts) - 1,
+        return self.fitted.variance_shares(
+            self.coefficients, self.own_loadings, None, 0, len(self.fit.design.starts) - 1
         )
 
     def effects(self):
         """Of each cluster on each slope."""
-        return self.held(self.fit.design.columns, True).cluster_scores(self.coefficients).dot(
-            self.loadings(self.fit.solver, 1)
-        )
+        return self.fitted.cluster_scores(self.coefficients).dot(self.own_loadings[:, 1:])
 
     def independent_step(self, weights=None):
         """One step of the slopes towards independence, and each cluster's part in it; or None."""

@@ -344,8 +344,8 @@ def first_basis(
             requests[term.name] = Knots(knots if isinstance(knots, int) else None, penalized)
     blocks = tuple(build_block(spec, covariates, requests[spec.term.name]) for spec in specs)
     for block in blocks:
-        # A curve beside an intercept is sure to be centred on these rows.
-        if terms.intercept and isinstance(block, Curve):
+        # A curve beside an intercept is sure to be centred on these rows, unless it is a pilot's.
+        if terms.intercept and isinstance(block, Curve) and block.spec.term.name not in counts:
             block.centre_on(covariates.of(block.spec.term))
     if not any(
         each.options.penalized or isinstance(each.options.knots, str) for each in terms.smooths

@@ -97,8 +97,7 @@ def is_plain_spline(options: SmoothOptions) -> bool:
 
 
 class Shortcut(NamedTuple):
-    """A design's arrays, and their compiled form. A P-spline also has its `ordered` covariate and
-    its `knots`."""
+    """A design's arrays, and their compiled form. A P-spline also has its `ordered` covariate."""
 
     x: Floats
     groups: Indices
@@ -106,13 +105,14 @@ class Shortcut(NamedTuple):
     options: SmoothOptions | None
     compiled: SmallDesign
     ordered: SortedValues | None
-    knots: Any
 
     @property
     def smooths(self) -> list[Smooth]:
         if self.options is None:
             return []
-        return [Smooth(self.t, penalized=True) if self.ordered else Smooth(self.t, self.knots)]
+        if self.ordered:
+            return [Smooth(self.t, penalized=True)]
+        return [Smooth(self.t, self.options.knots)]
 
     @property
     def names(self) -> list[str]:
@@ -142,7 +142,7 @@ class Shortcut(NamedTuple):
         options = P_SPLINE.options
         knots, degree = guarded_knots(P_SPLINE, ordered, ordered, pilot_count(P_SPLINE, n_rows), "")
         pilot = roughness_of(options, knots, degree, True)
-        roughness = roughness_of(options, self.knots, options.degree, True)
+        roughness = roughness_of(options, self.compiled.knots, options.degree, True)
         rows_per_column = n_rows / (1 + n_linear + len(pilot))
         if len(pilot) < 2 or rows_per_column <= 2:
             return None
@@ -183,7 +183,7 @@ def shortcut_for(
     if not compiled.is_usable:
         return None
     compiled.keeps_sizes = affords(len(compiled.sizes), compiled.width)
-    return Shortcut(x, groups, t, options, compiled, ordered, knots)
+    return Shortcut(x, groups, t, options, compiled, ordered)
 
 
 def early_fit(rows: Rows, terms: Terms, spec: ModelSpec) -> Early | None:
